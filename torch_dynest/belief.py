@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import stdtrit
 
-from torch_dynest.sampling import Array, Samples, Step
+from torch_dynest.devices import Array
+from torch_dynest.sampling import Samples, Step
 
 
 @dataclass(frozen=True)

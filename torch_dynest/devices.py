@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+Array = NDArray[np.float64]  # numbers on the host
+
 
 def has_float64(device: torch.device) -> bool:
     """Apple's MPS has none."""
@@ -28,7 +30,7 @@ def widest(device: torch.device) -> torch.dtype:
     return torch.float64 if has_float64(device) else torch.float32
 
 
-def to_host(tensor: torch.Tensor) -> NDArray[np.float64]:
+def to_host(tensor: torch.Tensor) -> Array:
     """In float64. It waits for the device, so gather small results first."""
     return tensor.detach().cpu().double().numpy()
 

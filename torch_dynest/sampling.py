@@ -9,11 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from torch_dynest.devices import widest
-
-Array = NDArray[np.float64]
+from torch_dynest.devices import Array, widest
 
 
 class Estimator(Protocol):

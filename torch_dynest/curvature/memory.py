@@ -35,12 +35,17 @@ def is_out_of_memory(error: BaseException) -> bool:
     return by_type or (isinstance(error, RuntimeError) and bool(_EXHAUSTED.search(str(error))))
 
 
-def give_back(error: BaseException, device: torch.device) -> None:
-    """Free what a failed attempt still holds: the frames in its traceback, and cached blocks."""
+def clear_frames(error: BaseException) -> None:
+    """The frames in a traceback hold graphs, whose memory the next attempt or track needs."""
     causes = [error]
     for cause in causes:
         traceback.clear_frames(cause.__traceback__)
         causes += [c for c in (cause.__cause__, cause.__context__) if c and c not in causes]
+
+
+def give_back(error: BaseException, device: torch.device) -> None:
+    """Free what a failed attempt still holds, and the device's cached blocks."""
+    clear_frames(error)
     gc.collect()
     empty_cache(device)
 

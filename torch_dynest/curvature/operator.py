@@ -23,7 +23,7 @@ from torch_dynest.curvature.passes import Passes
 from torch_dynest.curvature.vetting import same_loss
 from torch_dynest.devices import to_floats
 from torch_dynest.errors import CurvatureError
-from torch_dynest.linalg.probes import rademacher
+from torch_dynest.linalg.probes import noise, rademacher
 from torch_dynest.sandbox.batches import to_stored
 from torch_dynest.sandbox.isolation import recording
 from torch_dynest.sandbox.snapshot import Outdated as Outdated
@@ -130,10 +130,7 @@ class Operator(Passes):
         return rademacher((k, self.size), seeded(seed, self.device), self.dtype)
 
     def noise(self, k: int, seed: int) -> torch.Tensor:
-        """Random rows of about unit length. Unlike signs, they miss no given direction."""
-        rows = torch.empty(k, self.size, dtype=self.dtype, device=self.device)
-        reach = math.sqrt(3 / self.shape[0])
-        return rows.uniform_(-reach, reach, generator=seeded(seed, self.device))
+        return noise((k, self.size), self.shape[0], seeded(seed, self.device), self.dtype)
 
     def axes(self) -> Iterator[torch.Tensor]:
         """The rows of the identity matrix, a block at a time."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_dynest.devices import to_host
+from torch_dynest.devices import Array, to_host
 from torch_dynest.linalg.deflation import Deflation
 from torch_dynest.linalg.inner import add_combination, dots, inner
-from torch_dynest.linalg.lanczos import Array, Lanczos, Ritz, ritz_pairs
+from torch_dynest.linalg.lanczos import Lanczos, Ritz, ritz_pairs
 from torch_dynest.linalg.sketch import Sketch
 from torch_dynest.linalg.symmetric import as_symmetric
 from torch_dynest.results import Estimate

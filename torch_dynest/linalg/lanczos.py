@@ -7,13 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from torch_dynest.devices import to_host
+from torch_dynest.devices import Array, to_host
 from torch_dynest.linalg.inner import dots, inner, stretches
 from torch_dynest.linalg.symmetric import Symmetric
-
-Array = NDArray[np.float64]
 
 # A residual of this many roundings of the operator's size means that the Krylov space is used up.
 _BREAKDOWN = 32

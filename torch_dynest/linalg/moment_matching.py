@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy.optimize import nnls
 
-from torch_dynest.linalg.lanczos import Array
+from torch_dynest.devices import Array
 
 _GRID = 1024  # intervals on [-1, 1], at least
 _MASS = 100.0  # weight of the equation that makes the masses sum to 1

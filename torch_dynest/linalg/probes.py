@@ -1,4 +1,4 @@
-"""Random signs, drawn cheaply on any device."""
+"""Random vectors, drawn cheaply on any device."""
 
 from __future__ import annotations
 
@@ -17,6 +17,15 @@ def rademacher(
         256, (-(-count // 8),), generator=generator, device=device, dtype=torch.int32
     )
     return _sign_table(dtype, device).index_select(0, codes).view(-1)[:count].view(shape)
+
+
+def noise(
+    shape: tuple[int, int], size: int, generator: torch.Generator, dtype: torch.dtype
+) -> torch.Tensor:
+    """Rows of about unit length in `size` coordinates. Unlike signs, they miss no direction."""
+    reach = math.sqrt(3 / size)
+    rows = torch.empty(shape, dtype=dtype, device=generator.device)
+    return rows.uniform_(-reach, reach, generator=generator)
 
 
 @cache

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from scipy.optimize import isotonic_regression
 
-from torch_dynest.devices import to_host
+from torch_dynest.devices import Array, to_host
 from torch_dynest.linalg.inner import inner
-from torch_dynest.linalg.lanczos import Array, Lanczos, finite, ritz_pairs
+from torch_dynest.linalg.lanczos import Lanczos, finite, ritz_pairs
 from torch_dynest.linalg.symmetric import as_symmetric
 from torch_dynest.results import Spectrum
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, orth
 
+from torch_dynest.devices import Array
 from torch_dynest.linalg.inner import stretches
-from torch_dynest.linalg.lanczos import Array
 
 
 class Sketch:

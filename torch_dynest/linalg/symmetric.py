@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 
 from torch_dynest.linalg.inner import stretches
+from torch_dynest.linalg.probes import noise
 from torch_dynest.seeds import seeded
 
 
@@ -51,9 +51,7 @@ class Wrapped:
         return partial_sums
 
     def noise(self, k: int, seed: int) -> torch.Tensor:
-        rows = torch.empty(k, self.shape[0], dtype=self.dtype, device=self.device)
-        reach = math.sqrt(3 / self.shape[0])
-        return rows.uniform_(-reach, reach, generator=seeded(seed, self.device))
+        return noise((k, self.shape[0]), self.shape[0], seeded(seed, self.device), self.dtype)
 
 
 class Scaled:

@@ -10,8 +10,9 @@ import numpy as np
 
 from torch_dynest.arguments import check_number
 from torch_dynest.belief import Belief
+from torch_dynest.devices import Array
 from torch_dynest.policies.evidence import TINY, TRUSTED, Evidence, Verdict
-from torch_dynest.sampling import Array, Step
+from torch_dynest.sampling import Step
 
 _FIRST_SAMPLES = 8  # without a past: a few signs can all agree by chance
 _SEARCH = 4096  # samples that must all agree before a function counts as constant

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_dynest.belief import Belief, summed_dof
-from torch_dynest.sampling import Array, Samples, Step
+from torch_dynest.devices import Array
+from torch_dynest.sampling import Samples, Step
 
 TINY = 1e-300
 TRUSTED = 8  # pilots' worth of samples that can overrule the last step's variance

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
+from torch_dynest.curvature.memory import clear_frames
 from torch_dynest.curvature.operator import Operator
 from torch_dynest.devices import wait_for
 from torch_dynest.errors import CurvatureError
@@ -158,7 +158,8 @@ class _Reading:
         except Exception as error:
             if self.source.group.broken:
                 raise
-            found.errors[name] = _without_frames(error)
+            clear_frames(error)
+            found.errors[name] = error
             self.memory.forget([name])
         else:
             found.results[name], contents.tracks[name] = results, state
@@ -211,12 +212,3 @@ class _Reading:
     def _clock(self) -> float:
         wait_for(self.source.device)
         return perf_counter()
-
-
-def _without_frames(error: Exception) -> Exception:
-    """A traceback's frames hold graphs, whose memory the next track needs."""
-    cause: BaseException | None = error
-    while cause is not None:
-        traceback.clear_frames(cause.__traceback__)
-        cause = cause.__cause__ or cause.__context__
-    return error

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 
 from torch_dynest.curvature.operator import Operator
-from torch_dynest.devices import widest
+from torch_dynest.devices import Array, widest
 from torch_dynest.linalg.deflation import Deflation
 from torch_dynest.linalg.inner import dots, inner
 from torch_dynest.results import Estimate
 from torch_dynest.samplers.trace import FLOOR
-from torch_dynest.sampling import Array
 from torch_dynest.seeds import derive, next_seed
 
 

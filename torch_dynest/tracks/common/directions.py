@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torch_dynest.devices import Array
 from torch_dynest.linalg.deflation import Deflation, refine
 from torch_dynest.linalg.eigensearch import CRAMPED_BELOW, Carried, Search
-from torch_dynest.sampling import Array
 from torch_dynest.seeds import derive
 from torch_dynest.tracker import Progress
 from torch_dynest.tracks.turn import Turn
