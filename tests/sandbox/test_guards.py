@@ -3,6 +3,7 @@
 import copy
 import gc
 import threading
+import warnings
 import weakref
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -160,6 +161,72 @@ def test_queues_in_objects_containers_and_variables_stay_and_a_log_is_kept():
     assert monitor_of(model, loss, batch, Trace(0.5)).step()
     assert (ring.at, ring.items.any(), len(recent), len(banked)) == (0, False, 0, 1)
     assert centre is first and log
+
+
+def _empty_queue():
+    queue = []
+
+    def scale(out):
+        queue.append(out.detach().mean())
+        return 1 + sum(queue[:-1])
+
+    return scale
+
+
+def _counter():
+    calls = 0
+
+    def scale(out):
+        nonlocal calls
+        calls += 1
+        return 1 + calls / 10
+
+    return scale
+
+
+def _first_value():
+    state = {"first": None}
+
+    def scale(out):
+        if state["first"] is None:
+            state["first"] = out.detach().mean()
+            return 1.0
+        return 1.5 + state["first"]
+
+    return scale
+
+
+class _Annealing:
+    def __init__(self):
+        self.steps, self.sizes = 0, {"all": []}
+
+    def __call__(self, out):
+        self.steps += 1
+        self.sizes["all"].append(len(out))
+        return 1 + (self.steps + len(self.sizes["all"])) / 10
+
+
+@pytest.mark.parametrize("make", [_empty_queue, _counter, _first_value, _Annealing])
+def test_state_that_holds_no_tensor_yet_stays_too(make):
+    def train(monitored):
+        (model, batch), scale = small_problem(), make()
+
+        def loss(m, batch):
+            out = m(batch[0])
+            return criterion(out * scale(out), batch[1])
+
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        monitor = monitored and monitor_of(model, loss, batch, Trace(0.5))
+        for _ in range(3):
+            optimizer.zero_grad()
+            loss(model, batch).backward()
+            optimizer.step()
+            assert not monitored or monitor.step()
+        return fingerprint(model)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torch_dynest: The loss at the same weights")
+        assert train(monitored=True) == train(monitored=False)
 
 
 def test_generators_arrays_and_class_attributes_stay():

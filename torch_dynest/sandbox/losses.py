@@ -15,6 +15,7 @@ from torch import nn
 from torch_dynest.errors import BadLoss
 from torch_dynest.sandbox import batches, internals
 from torch_dynest.sandbox.enclosure import Enclosure, Vigilance
+from torch_dynest.sandbox.guards.counters import Counters
 from torch_dynest.sandbox.isolation import replaced
 from torch_dynest.sandbox.parameters import Selection, select
 from torch_dynest.sandbox.rewrites import Restart, Rewrites
@@ -55,7 +56,7 @@ class Loss:
         owner = getattr(function, "__self__", function)
         self.modules = [model, owner] if isinstance(owner, nn.Module) else [model]
         self.rewrites, self.vigilance = Rewrites(), Vigilance()
-        self._placement = batches.Placement()
+        self._placement, self._counters = batches.Placement(), Counters()
 
     def select(self, patterns: tuple[str, ...] | None) -> tuple[Selection, list[nn.Parameter]]:
         """The measured parameters: the model's, and then those of a loss that is a module."""
@@ -81,7 +82,7 @@ class Loss:
 
         Without a `dtype` it runs as the user's own call would: nothing is widened or rewritten.
         """
-        place = device or snapshot.weights[0].device
+        place, others = device or snapshot.weights[0].device, snapshot.surroundings(self.function)
 
         def attempt(stay: Collection[int]) -> Forward:
             tensors = snapshot.working_tensors(dtype, weights, device)
@@ -95,7 +96,7 @@ class Loss:
             enclosure = Enclosure(
                 snapshot,
                 tensors,
-                snapshot.surroundings(self.function),
+                self._counters.among(others),
                 inputs=batches.tensors(given),
                 seed=seed,
                 device=place,
@@ -108,10 +109,15 @@ class Loss:
                 enclosure, partial(snapshot.during_forward, enclosure.guard), given
             )
 
-        try:
-            return self._placement.run(attempt, batch, place)
-        except Restart:
-            return self._placement.run(attempt, batch, place)
+        def placed() -> Forward:
+            try:
+                return self._placement.run(attempt, batch, place)
+            except Restart:
+                return self._placement.run(attempt, batch, place)
+
+        if self.vigilance.is_due:
+            return self._counters.watch(placed, lambda forward: forward.loss, others.plain)
+        return placed()
 
     def _forward(self, enclosure: Enclosure, within: Any, batch: Any) -> Forward:
         outputs: list[Any] = []

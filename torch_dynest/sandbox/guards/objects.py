@@ -30,7 +30,7 @@ CONTAINERS = frozenset({list, dict, set, deque, OrderedDict, defaultdict, Counte
 ATOMS = frozenset({int, float, bool, str, bytes, type(None), torch.dtype, torch.device})
 _REMOVE = RemovableHandle.remove
 _LARGEST_ARRAY = 2**16  # elements; a larger NumPy array holds data
-_WIDEST = 1024  # items; a longer container holds data
+WIDEST = 1024  # items; a longer container holds data
 
 
 def scratch_of(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def _detached(value: Any, depth: int = 2) -> Any:
         for key, item in value.items():
             if type(item) not in ATOMS:
                 value[key] = _detached(item, depth - 1)
-    elif depth and type(value) is list and len(value) <= _WIDEST:
+    elif depth and type(value) is list and len(value) <= WIDEST:
         value = [_detached(item, depth - 1) for item in value]
     return value
 
@@ -94,7 +94,7 @@ def _contents_of(holder: Any) -> Any:
     return _detached(holder) if type(holder) in CONTAINERS else scratch_of(vars(holder))
 
 
-def _exchange(holder: Any, contents: Any) -> Any:
+def exchange(holder: Any, contents: Any) -> Any:
     """Put `contents` into the holder, and return what was there."""
     before: Any
     if isinstance(holder, nn.Module):
@@ -121,11 +121,13 @@ class Surroundings(NamedTuple):
     """Holders of state beside a snapshot's modules.
 
     A container in `shared` is reached by several roads, so it must stay one object. With it stand
-    the owners that have it as an attribute, and by which name.
+    the owners that have it as an attribute, and by which name. The `plain` ones hold no tensor
+    or generator, and are not guarded.
     """
 
     holders: list[Any]
     shared: list[tuple[Any, list[tuple[Any, str]]]]
+    plain: list[Any]
 
 
 class Scratch:
@@ -152,7 +154,7 @@ class Scratch:
             self._known[id(member)] = len(self._holders)
             self._holders.append(member)
             self._contents.append(_contents_of(member))
-            self._originals.append(_exchange(member, self._contents[-1]))
+            self._originals.append(exchange(member, self._contents[-1]))
         return bool(new)
 
     def _remove_hook(self, handle: RemovableHandle) -> None:
@@ -170,7 +172,7 @@ class Scratch:
         originals = self._originals
         try:
             for holder, contents in zip(self._holders, self._contents, strict=True):
-                originals.append(_exchange(holder, contents))
+                originals.append(exchange(holder, contents))
             with replaced(RemovableHandle, remove=lambda handle: self._remove_hook(handle)):
                 yield
         finally:
@@ -181,7 +183,7 @@ class Scratch:
                 if is_bare and _is_log(original, used):
                     self._contents[place] = holder.copy()
                 else:
-                    self._contents[place] = _exchange(holder, original)
+                    self._contents[place] = exchange(holder, original)
 
 
 def _is_log(container: Any, used: Container[int]) -> bool:
@@ -199,7 +201,7 @@ def members(module: nn.Module) -> list[nn.Module]:
 
 
 def items_of(container: Any) -> list[Any]:
-    if len(container) > _WIDEST:
+    if len(container) > WIDEST:
         return []
     return list(container.values() if isinstance(container, dict) else container)
 

@@ -18,6 +18,7 @@ from torch_dynest.sandbox.guards.objects import (
     ATOMS,
     BUILT_IN,
     CONTAINERS,
+    WIDEST,
     Surroundings,
     Variable,
     found_within,
@@ -50,7 +51,7 @@ def surroundings(function: Any, modules: Iterable[nn.Module]) -> Surroundings:
         if len(owners) + (id(container) in search.bare) > 1
     ]
     holders = {id(holder): holder for holder in (*search.found, *(pair[0] for pair in shared))}
-    return Surroundings(list(holders.values()), shared)
+    return Surroundings(list(holders.values()), shared, search.plain)
 
 
 class _Search:
@@ -58,12 +59,14 @@ class _Search:
 
     Attributes:
         owners: By its id, each container that is an attribute, and whose it is by which name.
+        found, plain: The holders with tensors or generators in them, and those without.
         bare: The ids of the containers that are reached in another way.
     """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self.modules = list(modules)
         self.found: list[Any] = []
+        self.plain: list[Any] = []
         self.owners: dict[int, tuple[Any, list[tuple[Any, str]]]] = {}
         self.bare: set[int] = set()
         self._seen: set[Any] = set(map(id, self.modules))
@@ -97,6 +100,8 @@ class _Search:
         elif kind in CONTAINERS or kind is tuple:
             if not owned and kind not in (tuple, set) and (kind is deque or _holds_state(value)):
                 self.found.append(value)
+            elif not owned and kind is not tuple and len(value) <= WIDEST:
+                self.plain.append(value)
             for item in items_of(value):
                 self.visit(item, depth - 1, owned)
         elif _is_record(value):
@@ -104,6 +109,7 @@ class _Search:
                 self.found.append(value)
                 self._visit_attributes(value, depth - 1)
             else:
+                self.plain.append(value)
                 self._visit_methods(kind, depth - 1)
                 inner = list(vars(value).values())
         for item in inner:
@@ -147,11 +153,12 @@ class _Search:
         except ValueError:  # a cell that is not bound yet
             return
         key = (id(variable.owner), variable.name) if type(variable) is Variable else id(variable)
-        if not issubclass(type(value), _STATE):
-            self.visit(value, depth - 1)
-        elif key not in self._seen:
+        is_state = issubclass(type(value), _STATE)
+        if key not in self._seen:
             self._seen.add(key)
-            self.found.append(variable)
+            (self.found if is_state else self.plain).append(variable)
+        if not is_state:
+            self.visit(value, depth - 1)
 
 
 @lru_cache(maxsize=4096)
