@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error:torch_dynest")
 @pytest.fixture(autouse=True)
 def _everything_counts_as_large(monkeypatch):
     monkeypatch.setattr(lean_slopes, "MANY_LOGITS", 1)
+    monkeypatch.setattr(lean_slopes, "MANY_ACTIVATIONS", 1)
     monkeypatch.setattr(products, "LARGE", 1)
 
 
@@ -39,6 +40,10 @@ LAYERS = {
     "frozen norm": lambda: norm(["weight", "bias"]),
     "no gain": lambda: norm(affine=False),
     "instance norm": lambda: norm(kind=nn.InstanceNorm2d, affine=True),
+    "gelu": nn.GELU,
+    "gelu by tanh": lambda: nn.GELU("tanh"),
+    "silu": nn.SiLU,
+    "silu in place": lambda: nn.Sequential(nn.Conv2d(2, 2, 1), nn.SiLU(inplace=True)),
 }
 LOSSES = {
     "by pixel": lambda z, y: F.cross_entropy(z, y[:, None, None].expand_as(z[:, 0])),

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 
 from torch_dynest.curvature.autodiff.tape import Node, operation
 from torch_dynest.sandbox import internals
@@ -19,6 +20,7 @@ Slopes = Sequence[Any]  # the loss's derivative in each operand of a node; None 
 Rule = Callable[[Node, Slopes, torch.Tensor], Slopes]  # also gets that in the node's result
 
 MANY_LOGITS = 2**16
+MANY_ACTIVATIONS = 2**14  # with fewer, a rule costs more than it saves
 
 
 @contextmanager
@@ -73,6 +75,21 @@ def _log_softmax(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
         return [logs.exp().mul_(factors) * vector]
 
     return _Stated.apply(slopes, derivative, internals.saved(node, "result"))
+
+
+def _activation(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
+    """The slope is g f'(x). PyTorch would work out f' and g f'' anew in each product."""
+    x = internals.saved(node, "self")
+    if x.numel() < MANY_ACTIVATIONS or x.dtype != given.dtype or x.is_complex():
+        return slopes
+    point = x.detach().requires_grad_()
+    if operation(node) == "Gelu":
+        value = F.gelu(point, approximate=internals.saved(node, "approximate"))
+    else:
+        value = F.silu(point)
+    (first,) = torch.autograd.grad(value, point, torch.ones_like(value), create_graph=True)
+    (second,) = torch.autograd.grad(first, point, given.detach())
+    return [given * first.detach() + (x - point.detach()) * second]
 
 
 def _convolution(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
@@ -156,6 +173,8 @@ _RULES: dict[str, Rule] = {
     "NllLoss": _likelihood,
     "NllLoss2D": _likelihood,
     "LogSoftmax": _log_softmax,
+    "Gelu": _activation,
+    "Silu": _activation,
     "Convolution": _convolution,
     "NativeBatchNorm": _batch_norm,
     "CudnnBatchNorm": _batch_norm,
