@@ -25,7 +25,7 @@ from torch_dynest import Hessian, HessianMonitor, Sharpness, Trace
 
 OURS, TRACE_ERROR, SHARPNESS_ERROR = "torch_dynest", 0.025, 0.01
 NARROW = f"{OURS}, bfloat16"
-BUDGETS = (4, 5, 6, 8, 10, 12, 16, 24)
+BUDGETS = (3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
 LARGE = 5 * 10**6  # weights, from which runs are kept short
 BASIS_BYTES = 8 * 2**30  # what a peer's basis and its copies may take
 

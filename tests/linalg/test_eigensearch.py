@@ -54,3 +54,18 @@ def test_close_eigenvectors_that_turn_into_each_other_do_not_hide_the_top():
         found = Search(turn @ before @ turn.T, 1, 0.01, seed + 100, lowest=True).run(last, 100)
         misses += found.estimates[0].value < 0.99
     assert misses == 0
+
+
+@pytest.mark.parametrize("spare", [0, 16])
+def test_a_hint_makes_a_short_search_better_and_a_zero_one_is_passed_over(spare):
+    matrix, errors = with_spectrum(VALUES), {}
+    for seed in range(20):
+        draws = torch.randn(3, 200, generator=torch.Generator().manual_seed(seed))
+        slope = draws[:1] @ matrix @ matrix
+        for name, row in {"none": None, "zero": 0 * slope, "slope": slope}.items():
+            last = {"vectors": draws[1:] / 200**0.5, "values": [5.0, -7.0], "steps": 0}
+            hint = None if row is None else row.clone
+            search = Search(Wrapped(matrix, spare), 1, 0.01, seed, lowest=True, hint=hint)
+            errors.setdefault(name, []).append(5 - search.run(last, 4).estimates[0].value)
+    assert errors["zero"] == errors["none"]
+    assert np.mean(errors["slope"]) < 0.75 * np.mean(errors["none"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -31,6 +32,7 @@ _FEW, _BLIND = 7, 5  # products: too few to settle, and too few to have seen the
 # Weights in a start vector, beside the wanted eigenvector's 1. The lowest eigenvalue lies close
 # to the bulk and converges slowly, so it gets a head start.
 _GUARD_WEIGHT, _LOWEST_WEIGHT, _SCOUT_WEIGHT = 0.5, 2.0, 0.8
+_HINT_WEIGHT = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Search:
     It restarts within the matrix's spare vectors. Where there are none to speak of, it slides
     instead, and the eigenvectors come from a sketch in half precision, unless they must be `exact`.
 
+    With few products, a `hint` takes the place of the scout's product. It makes a row that leans
+    towards the large eigenvalues, as a gradient does. Being no random row, it can miss one.
+
     >>> matrix = torch.diag(torch.linspace(-2, 1, 50))
     >>> found = Search(matrix, 1, 0.001, seed=0, lowest=True).run(None, budget=50)
     >>> [round(estimate.value, 2) for estimate in found.estimates]
@@ -63,6 +68,7 @@ class Search:
     _: KW_ONLY
     lowest: bool
     exact: bool = False
+    hint: Callable[[], torch.Tensor] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", as_symmetric(self.matrix))
@@ -74,14 +80,13 @@ class Search:
             last = None
         slides = k == 1 and spare < CRAMPED_BELOW and not self.exact
         width = k + (last is not None and not slides and self._has_rival(last["values"]))
-        budget = min(budget - (last is not None), _MOST_STEPS * k)
+        hint = self._hint() if last is not None and budget <= (_FEW + 1) * width else None
+        budget = min(budget - (last is not None and hint is None), _MOST_STEPS * k)
+        start = self._start(width, last, fresher, budget, hint)
+        del hint
         capacity = budget if slides else min(max(spare, 2 * width + 3), 24 * k + 24)
-        lanczos = Lanczos(
-            self.matrix,
-            self._start(width, last, fresher, budget)[:, None],
-            capacity,
-            sliding=slides,
-        )
+        lanczos = Lanczos(self.matrix, start[:, None], capacity, sliding=slides)
+        del start
         sketch = Sketch(lanczos.basis[0], 4 if self.lowest else 2) if slides else None
         fewest = min(size, (_WARM_STEPS if last else _COLD_STEPS) * width)
         goal = max(fewest, last["steps"] if last else 0)
@@ -124,8 +129,17 @@ class Search:
         tops = values[: len(values) - self.lowest]
         return len(tops) > self.k and tops[self.k] > _CLOSE * tops[self.k - 1] > 0
 
+    def _hint(self) -> torch.Tensor | None:
+        row = self.hint() if self.hint else None
+        return row if row is not None and 0 < self.matrix.total(dots(row, row)) < np.inf else None
+
     def _start(
-        self, width: int, last: Carried | None, fresher: Deflation | None, budget: int
+        self,
+        width: int,
+        last: Carried | None,
+        fresher: Deflation | None,
+        budget: int,
+        hint: torch.Tensor | None,
     ) -> torch.Tensor:
         """One start vector for each wanted eigenvalue, with some of every candidate in it.
 
@@ -143,12 +157,16 @@ class Search:
         weights[self.k :] = 0
         weights *= np.random.default_rng(self.seed).choice([-1, 1], weights.shape)
         np.fill_diagonal(weights, 1.0)
-        scout, total = self.matrix.multiply(noise[:1]), self.matrix.total
+        scout = self.matrix.multiply(noise[:1]) if hint is None else hint
+        total, share = self.matrix.total, others * _SCOUT_WEIGHT if hint is None else _HINT_WEIGHT
         length = total(dots(scout, scout)).sqrt().clamp(min=torch.finfo(scout.dtype).tiny)
-        # Along the carried vectors it would only risk cancelling one of them.
-        add_combination(scout, -total(inner(scout, vectors)), vectors)
+        overlaps = total(inner(scout, vectors))
+        if hint is None:  # along the carried vectors it would only risk cancelling one of them
+            add_combination(scout, -overlaps, vectors)
+        else:  # there it is evidence, so they take its signs
+            weights = np.copysign(weights, to_host(overlaps))
         start = noise.mul_(1e-3)
-        start[: self.k].addcdiv_(scout, length, value=others * _SCOUT_WEIGHT)
+        start[: self.k].addcdiv_(scout, length, value=share)
 
         def add(shares: Array, rows: torch.Tensor) -> None:
             add_combination(start, torch.from_numpy(shares).to(start.dtype).to(start.device), rows)

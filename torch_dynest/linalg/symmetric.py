@@ -65,11 +65,15 @@ class Scaled:
         self.shape, self.spare, self.total = matrix.shape, matrix.spare, matrix.total
 
     def multiply(self, rows: torch.Tensor, out: torch.Tensor | None = None) -> torch.Tensor:
-        self._apply(torch.Tensor.mul_, rows)
+        self.scaled(rows)
         out = self.matrix.multiply(rows, out if out is None else self._apply(_divide, out))
         self._apply(_divide, rows)
-        self._apply(torch.Tensor.mul_, out)
+        self.scaled(out)
         return out if self.shift is None else out.addcmul_(rows, self.shift)
+
+    def scaled(self, rows: torch.Tensor) -> torch.Tensor:
+        """S times each row, in place."""
+        return self._apply(torch.Tensor.mul_, rows)
 
     def noise(self, k: int, seed: int) -> torch.Tensor:
         return self.confined(self.matrix.noise(k, seed))

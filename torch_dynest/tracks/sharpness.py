@@ -23,6 +23,7 @@ from torch_dynest.tracks.protocol import Cost, Results, State
 from torch_dynest.tracks.turn import Turn
 
 _SCALED_ROUGH = 5  # products
+_SCOUT_EVERY = 4  # readings; the gradient is the better start, but it can miss an eigenvector
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class Sharpness:
         hessian.method = f"lanczos: {'warm' if last and 'vectors' in last else 'cold'} start"
         left = hessian.cap - operator.tally.products
         allowed = left // 2 if optimizer is not None and (not state or "scaled" in state) else left
-        found = Search(operator, k, self.rtol, seed, lowest=True).run(
+        hint = (lambda: operator.gradient()[None]) if index % _SCOUT_EVERY else None
+        found = Search(operator, k, self.rtol, seed, lowest=True, hint=hint).run(
             last, max(min(hessian.remaining, allowed), k + 2), hessian.scratch.get("deflation")
         )
         names = ["sharpness", *(f"eigenvalue/{i}" for i in range(2, k + 1)), "eigenvalue/min"]
@@ -122,7 +124,9 @@ class Sharpness:
         last = state.get("scaled", {})
         if "vectors" in last:
             last["vectors"] = scaled.confined(last["vectors"])
-        found = Search(scaled, 1, self.rtol, seed, lowest=False).run(last, budget)
+        scouts = state.get("index", 0) % (2 * _SCOUT_EVERY) == 0
+        hint = None if scouts else lambda: scaled.scaled(operator.gradient()[None])
+        found = Search(scaled, 1, self.rtol, seed, lowest=False, hint=hint).run(last, budget)
         kept["scaled"], turn.capped = (
             directions.parked(found.carried),
             turn.capped or not found.settled,
