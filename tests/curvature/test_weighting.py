@@ -269,6 +269,17 @@ def test_time_major_batches_are_pooled_along_their_second_axis():
     assert_close(found, dense_hessian(model, loss, (x, y)))
 
 
+def test_a_cut_that_leaves_all_targets_in_each_part_is_no_cut_by_examples(no_warning):
+    """Linear in a mean over time, this loss splits over time as well."""
+
+    def loss(out, y):
+        return (out.mean(0)[:, 0] * y).mean()
+
+    model, x, y = mlp(), torch.randn(5, 9, 4), torch.randn(9)
+    found = matrix(model, loss, (x[:, :7], y[:7]), (x[:, 7:], y[7:]))
+    assert_close(found, dense_hessian(model, loss, (x, y)))
+
+
 def test_a_loss_that_splits_only_over_time_does_not_pass_unremarked():
     def loss(out, y):  # examples are compared with each other at each time
         return out.logsumexp(0).mean() + LOSSES["ignored tokens"](out, y.clamp(min=0))

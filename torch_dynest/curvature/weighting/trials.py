@@ -37,6 +37,7 @@ class Evidence:
     densities: frozenset[float] = frozenset()  # of the batches that were at hand
     splits: bool = False  # whether one batch's parts gave its loss, whatever the other trials gave
     pools: bool = False  # whether two different batches could be joined
+    is_idle: bool = False  # whether each part was still a mean over as many targets as the whole
 
     def settles(self, shares: Sequence[Share]) -> bool:
         """Whether trials on these batches could add nothing."""
@@ -66,7 +67,7 @@ class Experiment:
             found = self._along(guess, largest.batch, shares)
             if found is None:
                 continue
-            if first is None and (found.rules or found.splits):
+            if first is None and (found.rules or found.splits) and not found.is_idle:
                 return found
             # The examples may lie along another axis, as in a time-major batch. Parts along
             # the time axis can pass too, so the graph must say the same, and a doubt remains
@@ -103,7 +104,9 @@ class Experiment:
         if rules == {"sum"} and _carries_its_divisor(whole):  # no cut changes that number
             rules, summed = rules | {"targets"}, False
         densities = frozenset(share.density(guess) for share in shares)
-        return Evidence(rules, summed, guess, densities, splits, bool(pooled))
+        is_idle = not whole.summed and len(parts) > 1 and whole.targets > 1
+        is_idle &= all(share.targets == whole.targets for share in parts)
+        return Evidence(rules, summed, guess, densities, splits, bool(pooled), is_idle)
 
     def _pooled(self, first: Share, second: Share, guess: int) -> list[Trial]:
         """The trial of two batches as one, if they can be joined and then fit."""
