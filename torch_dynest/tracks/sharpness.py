@@ -22,7 +22,7 @@ from torch_dynest.tracks.common.optimizers import known_optimizer, plain_optimiz
 from torch_dynest.tracks.protocol import Cost, Results, State
 from torch_dynest.tracks.turn import Turn
 
-_SCALED_ROUGH = 5  # products
+_SCALED_ROUGH = 4  # products
 _SCOUT_EVERY = 4  # readings; the gradient is the better start, but it can miss an eigenvector
 
 
@@ -67,7 +67,7 @@ class Sharpness:
     @property
     def cost(self) -> Cost:
         k = self.k
-        return Cost(fewest=k + 2, rough=6 * k, full=30 * k, share=4.2, gap=200)
+        return Cost(fewest=k + 2, rough=5 * k, full=30 * k, share=4.2, gap=200)
 
     @property
     def identity(self) -> str:
