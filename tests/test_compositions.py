@@ -8,6 +8,7 @@ import os
 import warnings
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import combinations
 
 import pytest
 import torch
@@ -17,7 +18,7 @@ from support.composed.problems import draw
 from support.composed.reference import Reference
 from support.truth import fingerprint
 
-from torch_dynest import CurvatureError, HessianMonitor, Step
+from torch_dynest import BatchSharpness, CurvatureError, HessianMonitor, Step
 
 SEEDS = range(12 * int(os.environ.get("COMPOSITIONS", "1")))
 STEPS = 3
@@ -30,9 +31,15 @@ class Products:
 
     name, every = "products", 1
 
+    def __init__(self, whole):
+        self.whole = whole
+
     def measure(self, hessian, state):
         vectors = torch.randn(hessian.shape[0], 2, generator=torch.Generator().manual_seed(0))
         self.found = (hessian @ vectors.to(hessian.dtype)).double(), vectors.double()
+        if self.whole:  # past the cap on products
+            axes = torch.eye(hessian.shape[0], dtype=hessian.dtype)
+            self.dense = hessian.operator.multiply(axes).double()
         return {}, state
 
 
@@ -60,9 +67,14 @@ def train(problem, model, optimizer):
         yield step, batch, before
 
 
+@torch.random.fork_rng(devices=[])
 def judge(problem, reading, products, model, optimizer, before):
     groups = problem.measured_groups(reading.step)
     reference = Reference(problem, model, groups)
+    if not problem.is_knowable:  # the estimates must still be those of the products' own matrix
+        found = claims.of_spectrum(reading, reference, products.dense)
+        is_kept = problem.feed != "resampled"
+        return found + (claims.of_trace(reading, reference, products.dense) if is_kept else [])
     dense = reference.dense()
     found = claims.of_products(*products.found, reference, dense)
     found += claims.of_spectrum(reading, reference, dense)
@@ -75,6 +87,10 @@ def judge(problem, reading, products, model, optimizer, before):
         groups = [problem.groups[reading.step % 2]] if problem.trained_on else groups
         reference = Reference(problem, model, groups, before=before)
         found += claims.of_step(reading, reference, model, optimizer.param_groups[0]["lr"])
+    if BatchSharpness(0.3) in problem.tracks:
+        batches = combinations(range(2 * problem.examples - 1), problem.examples)
+        references = (Reference(problem, model, [batch], before={}) for batch in batches)
+        found += claims.of_batch_sharpness(reading, references)
     unjudged = reading.keys() - {claim.key for claim in found}
     assert not unjudged
     return found
@@ -82,7 +98,8 @@ def judge(problem, reading, products, model, optimizer, before):
 
 @cache
 def outcome_of(seed, probes=0):
-    problem, outcome, products = draw(seed), Outcome(), Products()
+    problem, outcome = draw(seed), Outcome()
+    products = Products(whole=not problem.is_knowable)
     twin = problem.network()
     optimizer = problem.optimizer_of(twin)
     expected = [fingerprint(twin, optimizer) for _ in train(problem, twin, optimizer)]

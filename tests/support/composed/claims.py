@@ -32,7 +32,9 @@ def exactly(value):
 
 
 def rounding(problem):
-    return 2e-3 if problem.options.get("backend") == "finite_difference" else 2e-4
+    """Where embeddings are alike, a contrastive loss's derivatives are small differences."""
+    is_coarse = problem.options.get("backend") == "finite_difference"
+    return 2e-3 if is_coarse or problem.loss_name == "contrastive" else 2e-4
 
 
 def _layer(name):
@@ -146,3 +148,14 @@ def of_step(reading, reference, model, rate):
         outside = max(below, -above, 0.0)  # the loss crosses its first value within the bracket
         found.append(Claim("step/critical_lr", exactly(outside), 0.0, 1e-5 * abs(reference.loss)))
     return found
+
+
+def of_batch_sharpness(reading, references):
+    """`references` holds one for each batch that can be drawn."""
+    ratios, slack = [], 1e-6
+    for reference in references:
+        if length := reference.gradient.norm():
+            product = reference.times(reference.gradient[None] / length)[0]
+            ratios.append(product @ reference.gradient / length)
+            slack = max(slack, rounding(reference.problem) * float(product.norm()))
+    return _claims(reading, {"batch_sharpness": sum(ratios) / len(ratios)} if ratios else {}, slack)

@@ -10,7 +10,7 @@ from support.composed import networks
 from support.composed.networks import SYMBOLS, Design, Network
 from torch.utils.data import DataLoader
 
-from torch_dynest import Density, Moments, Sharpness, Step, Trace
+from torch_dynest import BatchSharpness, Density, Moments, Sharpness, Step, Trace
 
 IGNORED = -100
 
@@ -90,6 +90,12 @@ class Problem:
     trained_on: bool
     tracks: tuple
     options: dict
+
+    @property
+    def is_knowable(self):
+        """In train mode these draw a mask or iterate, which the reference cannot follow."""
+        parts = {part for stage in self.design.stages for part in stage}
+        return self.options["mode"] == "eval" or not parts & {"dropout", "spectral norm"}
 
     def network(self, plain=False):
         torch.manual_seed(self.seed)
@@ -175,10 +181,7 @@ def draw(seed):
     if options["curvature"] == "hessian" and options["precision"] == "float32":
         options["backend"] = rarely(0.12, ["finite_difference"], "autograd")
 
-    # In train mode these draw a mask or iterate, which the reference cannot follow.
-    unknowable = {"dropout", "spectral norm"} if options["mode"] == "train" else set()
-    layers = [name for name in networks.LAYERS if name not in unknowable] + ["linear"] * 3
-    wrappers = [name for name in networks.WRAPPERS if name not in unknowable]
+    layers, wrappers = [*networks.LAYERS, *["linear"] * 3], networks.WRAPPERS
     stages = [
         (rng.choice(layers), rng.choice(list(networks.ACTIVATIONS)), rarely(0.45, wrappers))
         for _ in range(rng.choice([1, 2, 2, 3]))
@@ -200,6 +203,8 @@ def draw(seed):
     if tie == "head":
         stem, classes = "embedding", SYMBOLS
     layout = rarely(0.5, ["time first", "time first", "width first"], "batch first")
+    if options["curvature"] == "empirical_fisher" and layout == "time first":
+        stages.append(("context", "none", None))  # or each time step would pass for an example
     design = Design(width, classes, stem, tuple(stages), tie, rng.random() < 0.4, layout)
 
     feed = rarely(0.5, ["loader", "loader", "each step", "each step", "resampled"], "one batch")
@@ -209,14 +214,22 @@ def draw(seed):
     tracks += [t for t in (Moments(rng.randint(2, 4), 0.2), Step()) if rng.random() < 0.5]
     tracks += [Sharpness(rng.randint(1, 2))] * (rng.random() < 0.6)
     tracks += [Density(steps=16)] * (rng.random() < 0.15)
+    if feed == "loader" and examples <= 4 and rng.random() < 0.5:  # all batches can be listed
+        tracks.append(BatchSharpness(0.3))
+    can_compile = options.get("backend") == "autograd" and feed != "each step"
+    if can_compile and rng.random() < 0.01:  # it is slow to start
+        options["backend"] = "compiled"
+    container, loss_name = rng.choice(list(CONTAINERS)), rng.choice([*LOSSES, "mean"])
+    if loss_name == "contrastive":  # its terms nearly cancel, which bfloat16 is documented to miss
+        options["precision"] = "float32"
     return Problem(
         seed=seed,
         design=design,
         examples=examples,
         length=length,
         feed=feed,
-        container=rng.choice(list(CONTAINERS)),
-        loss_name=rng.choice([*LOSSES, "mean"]),
+        container=container,
+        loss_name=loss_name,
         penalty=rarely(0.2, ["squares", "norms"]),
         dtype=rarely(0.15, [torch.float64], torch.float32),
         optimizer=optimizer,
