@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 
@@ -10,6 +12,12 @@ _LONGEST = ("test_on_the_mlp.py", "test_architectures.py")
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that one core does not end up running them alone."""
     items.sort(key=lambda item: item.path.name not in _LONGEST)
+
+
+def pytest_collection_finish():
+    """Or each full collection walks the millions of objects that the imports have made."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

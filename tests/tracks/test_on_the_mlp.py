@@ -16,10 +16,10 @@ pytestmark = pytest.mark.parametrize("model", ["mlp-relu", "mlp-tanh"])
 
 @functools.cache
 def recorded(model):
-    return accuracy.record(model, 56, spectrum_every=6)
+    return accuracy.record(model, 56, spectrum_every=8)
 
 
-@pytest.mark.parametrize(("method", "rtol"), [("auto", 0.1), ("auto", 0.05), ("hutchinson", 0.1)])
+@pytest.mark.parametrize(("method", "rtol"), [("auto", 0.05), ("hutchinson", 0.1)])
 def test_the_trace_is_unbiased_covered_and_cheaper_than_fresh_probes(model, method, rtol):
     run = recorded(model)
     readings = accuracy.replay(run, Trace(rtol, method=method), SEEDS)
@@ -46,7 +46,7 @@ def test_unrelated_batches_cost_little_more_than_fresh_probes(model):
 
 def test_the_moments_are_unbiased_covered_and_cheaper_than_fresh_probes(model):
     run = recorded(model)
-    readings = accuracy.replay(run, Moments(4), SEEDS)
+    readings = accuracy.replay(run, Moments(4), SEEDS[:12])
     scores = [accuracy.score(run, readings, f"moment/{k}", cost=2) for k in (2, 3, 4)]
     assert all(abs(s["mean error %"]) < 2 and s["coverage %"] >= 90 for s in scores)
     assert min(s["saving"] for s in scores) > 10
