@@ -69,3 +69,12 @@ def test_noise_widens_the_bracket_and_never_moves_it_off_the_root(noise):
             lambda t: exact(t) + rng.uniform(-noise, noise), Parabola(1.0, 1.0), guess, noise
         )
         assert root.low <= truth <= root.high < root.low * 1.5
+
+
+def test_a_rise_beyond_the_farthest_place_is_no_root():
+    def levels_off(t):
+        return math.expm1(-t) if t < 1e6 else 1.0
+
+    searches = [RootSearch(levels_off, Parabola(1.0, 0.5), 1e-9, 0.05) for _ in range(2)]
+    assert searches[0].run(2.0, 60).value == pytest.approx(1e6, rel=0.1)
+    assert searches[1].run(2.0, 60, farthest=1e4) is None and searches[1].settled

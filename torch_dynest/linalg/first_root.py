@@ -30,6 +30,11 @@ class Parabola:
     def __call__(self, t: float) -> float:
         return -self.fall * t * (1 - self.ratio * t)
 
+    @property
+    def root(self) -> float:
+        """0 if it has none."""
+        return 1 / self.ratio if self.ratio > 0 else 0.0
+
     def reach(self, size: float) -> float:
         """The t at which its two terms are together that large."""
         linear = size / self.fall
@@ -51,8 +56,10 @@ class RootSearch:
         self.values: dict[float, float] = {}
         self.settled, self.power = False, 1.0
 
-    def run(self, guess: float, most: int, power: float = 1.0) -> Estimate | None:
-        """`None` if none of up to `most` values was above zero.
+    def run(
+        self, guess: float, most: int, power: float = 1.0, farthest: float = math.inf
+    ) -> Estimate | None:
+        """`None` if none of up to `most` values before `farthest` was above zero.
 
         `power` is a guess of how steeply r passes 1: the attribute of a search on a similar f.
         """
@@ -62,6 +69,7 @@ class RootSearch:
             value = self.f(t)
             self.values[t] = value if math.isfinite(value) else math.inf
             t = self._next()
+            t = None if t is None or t > farthest else t
         self.settled = t is None or t in self.values
         below, _, high = self._sides()
         if high == math.inf:

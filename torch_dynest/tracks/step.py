@@ -27,6 +27,7 @@ _PASSES_A_PRODUCT, _GRAPH_PASSES = 6, 3  # what a product and the gradient cost,
 _USUAL_PASSES, _MOST_PASSES = 9, 27
 _PRODUCT_ROUNDINGS, _LOSS_ROUNDINGS = 64, 4
 _DIFFERENCES_ERROR = 1e-4
+_FARTHEST = 1e5  # times the problem's own scale. Beyond, rounding is what brings a loss back up
 _CLEAR = 256  # times the usual rounding, beyond which the loss's own is not worth measuring
 
 
@@ -119,7 +120,10 @@ class Step:
         guess = _guess(start, length, line.operator.loss, state)
         line.operator.workspace.make_room()  # the product's graph is done with
         search = RootSearch(line.change, start, line.noise(start, guess, self.rtol), self.rtol)
-        root = search.run(guess, max(most - line.passes, 2), state.get("power", 1.0))
+        scale = max(abs(line.operator.loss) / start.fall, length, search.floor, start.root)
+        root = search.run(
+            guess, max(most - line.passes, 2), state.get("power", 1.0), _FARTHEST * scale
+        )
         turn.capped = not search.settled and most < _MOST_PASSES
         if root is not None:
             state = {"distance": root.value, "agreement": root.value * start.ratio}
