@@ -169,3 +169,13 @@ def test_the_fisher_matrix_is_refused_where_examples_interact(kind):
     model, loss = mlp(nn.Tanh, middle.get(kind, nn.Identity())), losses.get(kind, cross_entropy)
     with pytest.raises(CurvatureError, match="examples interact"):
         Hessian(model, loss, rows(), curvature="empirical_fisher", mode="train")
+
+
+def test_cutting_labels_that_the_loss_ignores_proves_no_split():
+    def loss(m, batch):
+        embeddings = m(batch[0]).mean(0)
+        return F.cross_entropy(embeddings @ embeddings.T, torch.arange(len(embeddings)))
+
+    batch = torch.randn(5, 3, 4), torch.zeros(3)
+    with pytest.raises(CurvatureError, match="examples interact"):
+        Hessian(mlp(), loss, batch, curvature="empirical_fisher")

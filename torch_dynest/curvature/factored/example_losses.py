@@ -198,7 +198,8 @@ def _layouts(
             else:
                 own = min(axis, len(shape) - 1)
                 rows.append(Rows(shape, (own,), examples, interleaved and shape[own] > examples))
-        if all(found.count % examples == 0 for found in rows if found):
+        # Where all terms pass for penalties, the cut has taken nothing from the loss.
+        if any(rows) and all(found.count % examples == 0 for found in rows if found):
             layouts.append(tuple(rows))
     return list(dict.fromkeys(layouts))
 
