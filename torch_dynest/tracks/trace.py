@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
@@ -70,8 +71,9 @@ class Trace:
             )
 
     def sensitivity(self, key: str, results: Results) -> float:
-        """Where signs cancel, a sample's spread is a better measure of its terms."""
-        return abs(results[key].value) + results[key].stderr
+        """Where signs cancel, a sample's spread and the total say more of a part's terms."""
+        own, total = abs(results[key].value), abs(results["trace"].value)
+        return math.sqrt(own * max(own, total)) + results[key].stderr
 
     def measure(self, hessian: Turn, state: State) -> tuple[Results, State]:
         operator, policy = hessian.operator, resolve_policy(self.policy, self.rtol, self.atol)
