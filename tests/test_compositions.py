@@ -31,15 +31,10 @@ class Products:
 
     name, every = "products", 1
 
-    def __init__(self, whole):
-        self.whole = whole
-
     def measure(self, hessian, state):
         vectors = torch.randn(hessian.shape[0], 2, generator=torch.Generator().manual_seed(0))
         self.found = (hessian @ vectors.to(hessian.dtype)).double(), vectors.double()
-        if self.whole:  # past the cap on products
-            axes = torch.eye(hessian.shape[0], dtype=hessian.dtype)
-            self.dense = hessian.operator.multiply(axes).double()
+        self.operator = hessian.operator
         return {}, state
 
 
@@ -71,10 +66,12 @@ def train(problem, model, optimizer):
 def judge(problem, reading, products, model, optimizer, before):
     groups = problem.measured_groups(reading.step)
     reference = Reference(problem, model, groups)
-    if not problem.is_knowable:  # the estimates must still be those of the products' own matrix
-        found = claims.of_spectrum(reading, reference, products.dense)
+    if not problem.is_knowable or reference.is_at_kink():
+        # The estimates must still be those of the products' own matrix
+        own = products.operator.multiply(torch.eye(len(reference.start), dtype=problem.dtype))
+        found = claims.of_spectrum(reading, reference, own.double())
         is_kept = problem.feed != "resampled"
-        return found + (claims.of_trace(reading, reference, products.dense) if is_kept else [])
+        return found + (claims.of_trace(reading, reference, own.double()) if is_kept else [])
     dense = reference.dense()
     found = claims.of_products(*products.found, reference, dense)
     found += claims.of_spectrum(reading, reference, dense)
@@ -98,8 +95,7 @@ def judge(problem, reading, products, model, optimizer, before):
 
 @cache
 def outcome_of(seed, probes=0):
-    problem, outcome = draw(seed), Outcome()
-    products = Products(whole=not problem.is_knowable)
+    problem, outcome, products = draw(seed), Outcome(), Products()
     twin = problem.network()
     optimizer = problem.optimizer_of(twin)
     expected = [fingerprint(twin, optimizer) for _ in train(problem, twin, optimizer)]

@@ -101,6 +101,12 @@ class Reference:
 
         return torch.stack([slope(STEP * row) - self.gradient for row in rows]) / STEP
 
+    def is_at_kink(self):
+        """As after a norm of equal entries and a ReLU. Differences then depend on the side."""
+        row = torch.linspace(1, 1e3, len(self.start), dtype=torch.float64).sin()
+        forward, backward = self.times(torch.stack([row, -row]) / row.norm())
+        return max(forward.norm(), backward.norm()) > 1e3 and not forward.allclose(-backward, 0.1)
+
     def dense(self):
         return self.times(torch.eye(len(self.start), dtype=torch.float64))
 
