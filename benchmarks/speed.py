@@ -5,9 +5,8 @@ measure those weights. Our sharpness goes on from its earlier reading, and all o
 
 Trace: a method's error is the spread of its repeats, since all are unbiased. Its time for a
 standard error of 2.5% is scaled from that as 1 / error², and ours never downward.
-Sharpness: each method is given the
-fewest products, from a list, with which it comes within 1% of a longer Lanczos run. No peer needs
-fewer than plain Lanczos does, so the others start from that count.
+Sharpness: each method is given the fewest products, from a list, with which it comes within 1% of a
+longer Lanczos run. On a large model the other peers try only the count that plain Lanczos needed.
 """
 
 import gc
@@ -91,8 +90,17 @@ class Race:
         return _scaled(rows)
 
     def sharpness(self):
+        """Each method's median trial, since a random start can be lucky."""
         best, *_ = self.ours("sharpness", 12 if self.is_large else 32, seed=0)
+        methods = self.running(peers.sharpness_methods())
+        count = 1 if self.is_large else 2 * self.repeats - 1
+        trials = [self._sharpness_trial(best, methods, seed) for seed in range(1, count + 1)]
+        return [
+            sorted(rows, key=lambda row: row["seconds"] or np.inf)[count // 2]
+            for rows in zip(*trials, strict=True)
+        ]
 
+    def _sharpness_trial(self, best, methods, seed):
         def search(name, run, budgets):
             for k in budgets:
                 value, seconds, *spent = run(k)
@@ -109,11 +117,12 @@ class Race:
                 "error %": 100 * error,
             }
 
-        rows, budgets = [search(OURS, lambda k: self.ours("sharpness", k, k), BUDGETS)], BUDGETS
-        for name, method in self.running(peers.sharpness_methods()).items():
+        rows, budgets = [search(OURS, lambda k: self.ours("sharpness", k, seed), BUDGETS)], BUDGETS
+        for name, method in methods.items():
             run = partial(method, *self.problem)
             rows.append(search(name, lambda k, run=run: measure.worked(partial(run, k=k)), budgets))
-            budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :][: 1 if self.is_large else None]
+            if self.is_large:
+                budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :][:1]
         return rows
 
     def products(self):
