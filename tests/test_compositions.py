@@ -106,11 +106,12 @@ def outcome_of(seed, probes=0):
     options |= {"every": 1, "on_error": "raise", "seed": 2 * seed + probes, **problem.options}
     is_dear = problem.feed == "resampled" or options.get("backend") == "finite_difference"
     options["max_products"] = 64 if is_dear else 192
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        HessianMonitor(model, problem.loss, **problem.data(), **options) as monitor,
-    ):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "torch_dynest")
+        try:
+            monitor = HessianMonitor(model, problem.loss, **problem.data(), **options)
+        except CurvatureError as error:  # it cannot be compiled
+            return Outcome(refusals=[str(error)], untouched=True)
         for step, batch, before in train(problem, model, optimizer):
             given = batch if problem.feed == "each step" else None
             try:
@@ -122,6 +123,7 @@ def outcome_of(seed, probes=0):
             if reading is not None:
                 assert reading.step == step
                 outcome.claims += judge(problem, reading, products, model, optimizer, before)
+        monitor.close()
     ours = [str(w.message) for w in caught if str(w.message).startswith("torch_dynest")]
     outcome.warnings = [text for text in ours if not any(mark in text for mark in NO_EXCUSE)]
     outcome.untouched = seen == expected
