@@ -6,7 +6,7 @@ PIP := -m pip install --quiet --no-compile --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 PYTEST := pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 PAPER := guarantee burst_cost burst_ablations burst_pareto density_methods
-MONITOR := speed cadence memory accuracy costs exact compiled distributed learning_rate
+MONITOR := speed products cadence memory accuracy costs exact compiled distributed learning_rate
 
 # The tests that depend most on PyTorch's version. Of the zoo's ways to the trace, only the default.
 VERSIONED := $(addprefix tests/,sandbox per_example curvature test_architectures.py \

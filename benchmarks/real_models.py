@@ -155,6 +155,11 @@ MODELS = {
 QUICK = {"tiny-llama": partial(llama, 16, 1, 4)}
 
 
+def is_large(model):
+    """Whether runs on it must be kept short."""
+    return sum(p.numel() for p in model.parameters()) > 5 * 10**6
+
+
 def chosen(options):
     """The models that the command line asks for, each as a function that makes it."""
     names = options.models or (QUICK if options.quick else MODELS)

@@ -1,4 +1,4 @@
-"""Seconds for the trace and the sharpness at equal error, and for one product, beside the peers.
+"""Seconds for the trace and the sharpness at equal error, beside the peers.
 
 Each model trains, the monitor reads, and the model trains for `gap` more steps. All methods then
 measure those weights. Our sharpness goes on from its earlier reading, and all our work is timed.
@@ -18,14 +18,12 @@ import numpy as np
 import peers
 import real_models
 import report
-import torch
+from products import CHUNKS, seconds_a_product
 
-from torch_dynest import Hessian, HessianMonitor, Sharpness, Trace
+from torch_dynest import HessianMonitor, Sharpness, Trace
 
 OURS, TRACE_ERROR, SHARPNESS_ERROR = "torch_dynest", 0.025, 0.01
-NARROW = f"{OURS}, bfloat16"
 BUDGETS = (3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
-LARGE = 5 * 10**6  # weights, from which runs are kept short
 BASIS_BYTES = 8 * 2**30  # what a peer's basis and its copies may take
 
 
@@ -33,7 +31,7 @@ class Race:
     def __init__(self, workload, gap, repeats):
         self.problem = workload.model, workload.criterion, workload.data
         self.size = sum(p.numel() for p in workload.model.parameters() if p.requires_grad)
-        self.is_large = sum(p.numel() for p in workload.model.parameters()) > LARGE
+        self.is_large = real_models.is_large(workload.model)
         self.repeats = repeats
         list(workload.train(3))
         self.monitors = {track.name: self._monitor(track) for track in (Trace(), Sharpness())}
@@ -63,13 +61,20 @@ class Race:
         reading, seconds = measure.worked(monitor.step)
         return reading[name].value, seconds, reading.products
 
-    def trace(self, chunk):
+    def best_chunk(self):
+        """How many probes curvlinops should take at once."""
+        if self.is_large or self.failing:
+            return 1
+        times = seconds_a_product(self.problem)
+        return min(CHUNKS, key=lambda chunk: times[f"curvlinops, {chunk} at once"])
+
+    def trace(self):
         products = 4 if self.is_large else 16
         found = [self.ours("trace", products, seed) for seed in range(3 * self.repeats)]
         values, seconds, spent = np.transpose(found)
         rows = [_trace_row(OURS, values, np.median(seconds), spent.mean())]
         plain = []
-        for name, method in self.running(peers.trace_methods(chunk)).items():
+        for name, method in self.running(peers.trace_methods(self.best_chunk())).items():
             run = partial(method, *self.problem)
             if name.endswith(("++", "XTrace")):
                 k = 12 if self.is_large else 36  # XTrace halves it, and Hutch++ takes thirds
@@ -125,25 +130,6 @@ class Race:
                 budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :][:1]
         return rows
 
-    def products(self):
-        """Seconds for one more product of an operator that exists already."""
-        count, chunks = (1, (1,)) if self.is_large else (16, (1, 4, 16))
-        methods = self.running(peers.product_methods(*self.problem, chunks))
-        methods[OURS] = lambda: Hessian(*self.problem).__matmul__
-        device = self.problem[2][0].device
-        if device.type != "cpu" or torch.cpu._is_avx512_bf16_supported():  # else it is emulated
-            methods[NARROW] = lambda: Hessian(*self.problem, precision="bfloat16").__matmul__
-        columns, found = torch.randn(count, self.size, device=device).T, {}
-        for name, make in methods.items():
-            multiply = make()
-            multiply(columns[:, :1])
-            times = [measure.worked(partial(multiply, columns))[1] for _ in range(2)]
-            found[name] = min(times) / count
-            del multiply
-            self.problem[0].zero_grad()
-            gc.collect()
-        return found
-
 
 def _trace_row(method, values, seconds, products, spread=None):
     spread = np.std(values, ddof=1) if spread is None else spread
@@ -163,20 +149,17 @@ def _scaled(rows):
     return rows
 
 
-def summary(name, trace, sharpness, products):
+def summary(name, trace, sharpness):
     """Times faster than the fastest peer."""
 
     def lead(rows, column):
         ours, *others = [row[column] for row in rows]
         return ours and min(filter(None, others), default=np.inf) / ours
 
-    theirs = min(seconds for method, seconds in products.items() if OURS not in method)
     return {
         "model": name,
         "trace": lead(trace, "seconds at 2.5%"),
         "sharpness": lead(sharpness, "seconds"),
-        "one product": theirs / products[OURS],
-        "bfloat16 over float32": products[OURS] / products[NARROW] if NARROW in products else None,
     }
 
 
@@ -187,14 +170,11 @@ def main(argv=None):
     for name, make in real_models.chosen(options).items():
         race = Race(make(), 2 if options.quick else options.gap, options.repeats)
         with peers.accommodated():
-            products = race.products()
-            chunked = (method for method in products if "at once" in method)
-            best = min(chunked, key=products.get, default="curvlinops, 1 at once")
-            trace, sharpness = race.trace(int(best.split()[1])), race.sharpness()
-        summaries.append(summary(name, trace, sharpness, products))
-        for table in (trace, sharpness, [products]):
+            trace, sharpness = race.trace(), race.sharpness()
+        summaries.append(summary(name, trace, sharpness))
+        for table in (trace, sharpness):
             report.print_table(table)
-        found = {"trace": trace, "sharpness": sharpness, "seconds a product": products}
+        found = {"trace": trace, "sharpness": sharpness}
         report.update(options.out, "speed", {name: {"summary": summaries[-1], **found}})
     report.print_table(summaries)
 

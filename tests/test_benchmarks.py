@@ -27,6 +27,12 @@ def test_all_methods_in_the_race_find_the_same_numbers(results):
     assert errors["torch_dynest"] <= 1 and errors["hessian-eigenthings"] <= 1
 
 
+def test_a_product_is_timed_for_each_tool_that_runs(results):
+    pytest.importorskip("backpack")
+    (found,) = results("products").values()
+    assert found["seconds"].keys() >= {"PyHessian", "hessian-eigenthings", "torch_dynest"}
+
+
 def test_the_trace_agrees_with_backpacks_exact_one(results):
     pytest.importorskip("backpack")
     assert results("exact")["rows"][0]["RMS %"] < 5
