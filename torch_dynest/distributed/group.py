@@ -12,7 +12,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -20,6 +20,7 @@ import torch.distributed as dist
 from torch_dynest.curvature.group import Group
 from torch_dynest.devices import to_floats, widest
 from torch_dynest.errors import PeerFailure
+from torch_dynest.sandbox import internals
 from torch_dynest.seeds import derive
 
 _HOST = torch.device("cpu")
@@ -138,12 +139,12 @@ class Ranks(Group):
         key, deadline = f"torch_dynest/{self._name}/{self._meetings}", time.monotonic() + seconds
         try:
             dist.get_backend(self.process_group)  # raises once the group is destroyed
-            store = cast(Any, self.process_group).get_group_store()
+            store = internals.store_of(self.process_group)
             is_last = store.add(f"{key}/arrived", 1) == self.size
             while not is_last and not store.check([key]) and time.monotonic() < deadline:
                 time.sleep(0.01)
             return bool(store.compare_set(key, "", "yes" if is_last else "no") == b"yes")
-        except (RuntimeError, ValueError, AttributeError):
+        except (RuntimeError, ValueError):
             return False
 
     def _cause(self, culprit: int, error: Exception | None) -> str:

@@ -278,3 +278,10 @@ def root_mesh(mesh: Any) -> Any:
     if hasattr(mesh, "_root_mesh"):
         return mesh._root_mesh or mesh
     return _imported("torch.distributed.device_mesh", "_mesh_resources").get_root_mesh(mesh)
+
+
+def store_of(group: Any) -> Any:
+    """A process group's key-value store. PyTorch 2.8 has no public way to it."""
+    if hasattr(group, "get_group_store"):
+        return group.get_group_store()
+    return _imported("torch.distributed.distributed_c10d", "_get_process_group_store")(group)

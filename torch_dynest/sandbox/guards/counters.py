@@ -32,10 +32,8 @@ class Counters:
 
     def among(self, others: Surroundings) -> Surroundings:
         """With these guarded too."""
-        return others._replace(
-            holders=others.holders + self._holders,
-            shared=others.shared + [(holder, []) for holder in self._holders],
-        )
+        shared = others.shared + [(holder, []) for holder in self._holders]
+        return Surroundings(others.holders + self._holders, shared, others.plain)
 
     def watch(
         self, run: Callable[[], T], loss_of: Callable[[T], torch.Tensor], plain: Sequence[Any]
