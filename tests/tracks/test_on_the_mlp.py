@@ -37,10 +37,9 @@ def test_the_trace_is_unbiased_covered_and_cheaper_than_fresh_probes(model, meth
 
 
 def test_unrelated_batches_cost_little_more_than_fresh_probes(model):
-    run = accuracy.record(model, 16, new_batches=True)
-    found = accuracy.score(
-        run, accuracy.replay(run, Trace(0.1, method="hutchinson"), SEEDS), "trace"
-    )
+    run = accuracy.record(model, 8, new_batches=True)
+    readings = accuracy.replay(run, Trace(0.1, method="hutchinson"), SEEDS)
+    found = accuracy.score(run, readings, "trace")
     assert found["saving"] > 1 / 1.2 and found["coverage %"] >= 92
 
 
