@@ -6,7 +6,8 @@ measure those weights. Our sharpness goes on from its earlier reading, and all o
 Trace: a method's error is the spread of its repeats, since all are unbiased. Its time for a
 standard error of 2.5% is scaled from that as 1 / error², and ours never downward.
 Sharpness: each method is given the fewest products, from a list, with which it comes within 1% of a
-longer Lanczos run. On a large model the other peers try only the count that plain Lanczos needed.
+longer Lanczos run. On a large model the other peers start from the count that plain Lanczos needed,
+and go on until they are slower than the fastest peer.
 """
 
 import gc
@@ -106,12 +107,12 @@ class Race:
         ]
 
     def _sharpness_trial(self, best, methods, seed):
-        def search(name, run, budgets):
+        def search(name, run, budgets, patience=np.inf):
             for k in budgets:
                 value, seconds, *spent = run(k)
                 gc.collect()
                 error = abs(value / best - 1)
-                if error <= SHARPNESS_ERROR:
+                if error <= SHARPNESS_ERROR or seconds > patience:
                     break
             reached = seconds if error <= SHARPNESS_ERROR else None
             products = spent[0] if spent else k
@@ -125,9 +126,11 @@ class Race:
         rows, budgets = [search(OURS, lambda k: self.ours("sharpness", k, seed), BUDGETS)], BUDGETS
         for name, method in methods.items():
             run = partial(method, *self.problem)
-            rows.append(search(name, lambda k, run=run: measure.worked(partial(run, k=k)), budgets))
+            fastest = min((row["seconds"] or np.inf for row in rows[1:]), default=np.inf)
+            timed = partial(lambda k, run: measure.worked(partial(run, k=k)), run=run)
+            rows.append(search(name, timed, budgets, fastest if self.is_large else np.inf))
             if self.is_large:
-                budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :][:1]
+                budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :]
         return rows
 
 
