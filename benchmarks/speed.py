@@ -62,6 +62,10 @@ class Race:
         reading, seconds = measure.worked(monitor.step)
         return reading[name].value, seconds, reading.products
 
+    def theirs(self, method, products):
+        """A peer's value and its seconds."""
+        return measure.worked(partial(method, *self.problem, k=products))
+
     def best_chunk(self):
         """How many probes curvlinops should take at once."""
         if self.is_large or self.failing:
@@ -76,15 +80,14 @@ class Race:
         rows = [_trace_row(OURS, values, np.median(seconds), spent.mean())]
         plain = []
         for name, method in self.running(peers.trace_methods(self.best_chunk())).items():
-            run = partial(method, *self.problem)
             if name.endswith(("++", "XTrace")):
                 k = 12 if self.is_large else 36  # XTrace halves it, and Hutch++ takes thirds
                 if 4 * k * self.size * 4 <= BASIS_BYTES:
-                    found = [measure.worked(partial(run, k=k)) for _ in range(self.repeats)]
+                    found = [self.theirs(method, k) for _ in range(self.repeats)]
                     values, seconds = np.transpose(found)
                     rows.append(_trace_row(name, values, np.median(seconds), k))
             else:
-                plain.append((name, *measure.worked(partial(run, k=products))))
+                plain.append((name, *self.theirs(method, products)))
             gc.collect()
         # Plain probes have one variance whoever draws them, so single ones show it best.
         samples = np.array(peers.plain_samples(*self.problem, k=4 * products))
@@ -125,9 +128,8 @@ class Race:
 
         rows, budgets = [search(OURS, lambda k: self.ours("sharpness", k, seed), BUDGETS)], BUDGETS
         for name, method in methods.items():
-            run = partial(method, *self.problem)
             fastest = min((row["seconds"] or np.inf for row in rows[1:]), default=np.inf)
-            timed = partial(lambda k, run: measure.worked(partial(run, k=k)), run=run)
+            timed = partial(self.theirs, method)
             rows.append(search(name, timed, budgets, fastest if self.is_large else np.inf))
             if self.is_large:
                 budgets = BUDGETS[BUDGETS.index(rows[1]["products"]) :]
