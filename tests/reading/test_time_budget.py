@@ -5,13 +5,14 @@ import pytest
 import torch
 from support.runs import criterion, holds, quadratic_monitor, small_problem, with_spectrum
 
-from torch_dynest import Density, HessianMonitor, Moments, Sharpness, Trace
+from torch_dynest import BatchSharpness, Density, HessianMonitor, Moments, Sharpness, Step, Trace
 from torch_dynest.curvature.group import Group
 from torch_dynest.reading.schedule import Bill, Timing
 from torch_dynest.reading.time_budget import TimeBudget
 
-TRACKS = {track.name: track for track in (Trace(), Moments(), Sharpness(), Density())}
-WANTED = {"trace": 150, "moments": 400, "sharpness": 20, "density": 256}  # products to converge
+TRACKS = {track.name: track for track in (Trace(), Step(), Moments(), Sharpness(), Density())}
+# Products to converge.
+WANTED = {"trace": 150, "step": 3, "moments": 400, "sharpness": 20, "density": 256}
 
 
 def simulate(step, product, steps, overhead=0.1, wanted=WANTED, tracks=TRACKS):
@@ -53,15 +54,30 @@ def test_the_points_of_a_dear_model_cover_the_run_without_a_stall(step):
 
 
 def test_a_cheap_model_is_read_at_its_tolerances():
-    wanted = {"trace": 4, "moments": 20, "sharpness": 7, "density": 256}
+    wanted = WANTED | {"trace": 4, "moments": 20, "sharpness": 7}
     runs, _, budget = simulate(0.0005, 0.0005, 100_000, wanted=wanted)
     assert not any(bill.capped for bill in budget.bills.values())
     assert len(runs["trace"]) > 200 and len(runs["density"]) > 1
 
 
-def test_every_reading_holds_the_lead_track():
-    runs, seconds, _ = simulate(0.1, 0.2, 3000)
-    assert runs["trace"] == list(seconds)
+@pytest.mark.parametrize("step", [0.0005, 0.01, 0.1])
+def test_every_reading_holds_the_trace(step):
+    """Programs read `monitor.latest["trace"]`, and each record's, without asking."""
+    tracks, wanted = TRACKS | {"batch_sharpness": BatchSharpness()}, WANTED | {"batch_sharpness": 8}
+    runs, seconds, _ = simulate(step, 2 * step, 3000, tracks=tracks, wanted=wanted)
+    assert runs["trace"] == list(seconds) and len(runs["step"]) > 10
+
+
+def test_without_the_trace_step_sets_the_pace_and_the_others_still_reach_the_end():
+    tracks = {name: TRACKS[name] for name in ("step", "sharpness")}
+    runs, seconds, budget = simulate(0.1, 0.2, 3000, tracks=tracks)
+    assert runs["step"] == list(seconds) and len(seconds) > len(runs["sharpness"])
+    assert list(budget.closing(4000).budgets) == ["sharpness"]
+
+
+def test_a_track_that_does_not_fit_beside_a_frequent_one_still_gets_turns():
+    runs, _, _ = simulate(0.1, 3.0, 30_000, overhead=0.9)
+    assert all(calls[-1] > 25_000 for calls in runs.values())
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,19 +27,16 @@ class TimeBudget(Schedule):
 
     Training earns each track credit, and a track runs once that covers its next turn. A turn is
     allowed what the track earns over its `gap`. The lead track sets the pace, and the others join
-    its readings, to share their graph. All is planned at a reading, from times that the ranks
-    agree on, so that they decide alike.
+    its readings: they share its graph, and programs can count on its keys. All is planned at a
+    reading, from times that the ranks agree on, so that they decide alike.
     """
 
     def __init__(self, overhead: float, tracks: Mapping[str, Track], group: Group) -> None:
         super().__init__(1, tracks)
         self.rate, self.group = _MARGIN * overhead / (1 - overhead), group
         self.costs = {name: cost_of(track) for name, track in tracks.items()}
-        apart = [name for name, track in tracks.items() if getattr(track, "independent", False)]
-        together = [name for name in tracks if name not in apart] or apart
-        self.lead = min(together, key=lambda name: tracks[name].every)
-        self.pacers = list(dict.fromkeys([self.lead, *apart]))
-        self.credit = self._shared_out(_UP_FRONT, list(tracks))
+        self.lead = self._most_frequent(tracks)
+        self.credit = self._shared_out(_UP_FRONT)
         self.bills: dict[str, Bill] = {}  # each track's last
         self.ran_at = dict.fromkeys(tracks, -1)
         self.step = 0.0  # seconds of training between two calls
@@ -55,15 +52,16 @@ class TimeBudget(Schedule):
         self.plan = replace(self.plan, untimed=True)
 
     def closing(self, call: int) -> Plan:
-        recent = call - max(_RECENT * call, 1)
-        stale = [
-            name
-            for name, track in self.tracks.items()
-            if self.ran_at[name] < recent and not hasattr(track, "anticipate")
-        ]
-        if self.lead not in stale or call in self.ran_at.values() or self._product is None:
+        able = [name for name, track in self.tracks.items() if not hasattr(track, "anticipate")]
+        if not able or call in self.ran_at.values() or self._product is None:
             return Plan()
-        return Plan(self._within_stall(stale))
+        stale = [name for name in able if self.ran_at[name] < call - max(_RECENT * call, 1)]
+        if self._most_frequent(able) not in stale:
+            return Plan()
+        return Plan(self._within_stall(sorted(stale, key=lambda name: -self.costs[name].share)))
+
+    def _most_frequent(self, names: Iterable[str]) -> str:
+        return min(names, key=lambda name: self.tracks[name].every)
 
     def _replan(self, call: int, timing: Timing | None) -> None:
         if timing is not None:
@@ -75,11 +73,10 @@ class TimeBudget(Schedule):
             return [name for name in self.tracks if credit[name] >= needs[name]]
 
         needs = {name: self._expected(name) for name in self.tracks}
-        wait = first_true(lambda n: not set(self.pacers).isdisjoint(solvent(n)), _LONGEST_WAIT)
-        names = solvent(wait)
-        if self.lead not in names:
-            names = [name for name in names if name in self.pacers]
-        due = [name for name in names if self.waits[name] <= 0]
+        wait = first_true(lambda n: self.lead in solvent(n), _LONGEST_WAIT)
+        names = solvent(wait) if self.lead in solvent(wait) else []
+        # The longest wait goes first, so that none is crowded out for good.
+        due = sorted((name for name in names if self.waits[name] <= 0), key=self.ran_at.__getitem__)
         self.next_call = call + wait
         self.plan = Plan(self._within_stall(due), untimed=self._product is None)
 
@@ -114,23 +111,22 @@ class TimeBudget(Schedule):
         self.stall = max(_STALL_SECONDS, _STALL_STEPS * step)
 
     def _earned(self, calls: int, needs: Mapping[str, float]) -> dict[str, float]:
-        """The credit after that many more calls. What a track cannot use goes to the pacers."""
+        """The credit after that many more calls. What a track cannot use goes to the lead."""
         before, after = (math.exp(-(self._settled + n) / _RELEASE) for n in (0, calls))
         allowance = max(_ALLOWANCE_SECONDS - _UP_FRONT, _ALLOWANCE_STEPS * self.step)
         income = self.rate * self.step * calls + allowance * (before - after)
-        gains, credit, spare = self._shared_out(income, list(self.tracks)), {}, 0.0
+        gains, credit, spare = self._shared_out(income), {}, 0.0
         for name, gain in gains.items():
             credit[name] = self.credit[name] + gain
             # Twice the need, since a track may have to wait for the lead's next reading.
-            if name not in self.pacers and credit[name] > 2 * needs[name]:
+            if name != self.lead and credit[name] > 2 * needs[name]:
                 spare, credit[name] = spare + credit[name] - 2 * needs[name], 2 * needs[name]
-        for name, gain in self._shared_out(spare, self.pacers).items():
-            credit[name] = min(credit[name] + gain, max(self.stall, needs[name]))
+        credit[self.lead] = min(credit[self.lead] + spare, max(self.stall, needs[self.lead]))
         return credit
 
-    def _shared_out(self, seconds: float, names: list[str]) -> dict[str, float]:
-        total = sum(self.costs[name].share for name in names)
-        return {name: seconds * self.costs[name].share / total for name in names}
+    def _shared_out(self, seconds: float) -> dict[str, float]:
+        total = sum(cost.share for cost in self.costs.values())
+        return {name: seconds * cost.share / total for name, cost in self.costs.items()}
 
     def _price(self, name: str) -> float:
         """Seconds for each product of a track, with its other work."""
@@ -139,7 +135,7 @@ class TimeBudget(Schedule):
 
     def _budget(self, name: str) -> int:
         cost = self.costs[name]
-        income = self._shared_out(self.rate * self.step, list(self.tracks))[name]
+        income = self._shared_out(self.rate * self.step)[name]
         seconds = min(max(income, _TRIFLE) * cost.gap, self.stall / 2)
         return max(int(seconds / self._price(name)), cost.rough, cost.fewest)
 
@@ -149,9 +145,9 @@ class TimeBudget(Schedule):
         return products * self._price(name)
 
     def _within_stall(self, names: list[str]) -> dict[str, float]:
-        """The budgets of those that fit into one call. The others keep their credit."""
+        """The budgets of the lead and the first that fit in one call. Others keep their credit."""
         budgets, seconds = dict[str, float](), 0.0
-        for name in sorted(names, key=lambda name: (name != self.lead, -self.costs[name].share)):
+        for name in sorted(names, key=lambda name: name != self.lead):
             needed = self._budget(name) * self._price(name)
             if set(budgets) <= {self.lead} or seconds + needed <= self.stall:
                 budgets[name], seconds = self._budget(name), seconds + needed

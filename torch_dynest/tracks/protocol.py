@@ -34,8 +34,8 @@ class Track(Protocol):
       products, where that is not its own size.
     - `resamples`: whether `resample=True` applies to it.
     - `forgetful`: whether its state may be what made it fail, and so is dropped after a failure.
-    - `independent`: whether it measures on batches or weights of its own. It then keeps a pace
-      of its own, and its `hessian.operator` may be unopened.
+    - `independent`: whether it measures on batches or weights of its own. Its
+      `hessian.operator` may then be unopened.
     - `anticipate(setup)`: a context manager, entered one training step ahead of `measure`. Its
       value is `hessian.anticipated`. The track also gets `hessian.trained_on`.
     """

@@ -54,7 +54,7 @@ class Step:
     every: int = 1
 
     name: ClassVar[str] = "step"
-    cost: ClassVar[Cost] = Cost(fewest=2, rough=3, full=3, share=4.6, gap=32)
+    cost: ClassVar[Cost] = Cost(fewest=2, rough=3, full=3, share=3.8, gap=32)
     priority: ClassVar[int] = 1  # once the trace has let go of its previous Hessian
     independent: ClassVar[bool] = True
 

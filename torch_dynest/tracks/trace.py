@@ -49,7 +49,7 @@ class Trace:
     policy: Policy | None = None
 
     name: ClassVar[str] = "trace"
-    cost: ClassVar[Cost] = Cost(fewest=2, rough=2, full=40, batched=True, share=4.0, gap=64)
+    cost: ClassVar[Cost] = Cost(fewest=2, rough=2, full=40, batched=True, share=4.8, gap=64)
     priority: ClassVar[int] = 0
     resamples: ClassVar[bool] = True
     forgetful: ClassVar[bool] = True
