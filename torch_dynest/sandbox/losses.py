@@ -116,7 +116,7 @@ class Loss:
                 return self._placement.run(attempt, batch, place)
 
         if self.vigilance.is_due:
-            return self._counters.watch(placed, lambda forward: forward.loss, others.plain)
+            return self._counters.watch(placed, lambda forward: forward.loss, others)
         return placed()
 
     def _forward(self, enclosure: Enclosure, within: Any, batch: Any) -> Forward:

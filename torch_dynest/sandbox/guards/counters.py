@@ -1,7 +1,7 @@
-"""Tells state that a loss depends on from logs that it only writes, where neither holds a tensor.
+"""Tells state that a loss depends on from logs that it only writes.
 
-A step counter in a closure, or a queue that is still empty, looks like a list of metrics. A second
-call tells them apart: only state changes the loss.
+A step counter in a closure, or a queue that is not read yet, looks like a list of metrics. Only
+state changes the loss: at the next call, or once the queue is long.
 """
 
 from __future__ import annotations
@@ -15,13 +15,18 @@ import torch
 
 from torch_dynest.sandbox.guards.objects import (
     CONTAINERS,
+    WIDEST,
     Surroundings,
     Variable,
     exchange,
+    found_within,
     value_of,
 )
 
 T = TypeVar("T")
+Saved = Sequence[tuple[Any, Any]]  # holders, each with its contents at some time
+
+_FULL = 2**24  # elements in the tensors of a queue that is filled on trial
 
 
 class Counters:
@@ -33,27 +38,52 @@ class Counters:
     def among(self, others: Surroundings) -> Surroundings:
         """With these guarded too."""
         shared = others.shared + [(holder, []) for holder in self._holders]
-        return Surroundings(others.holders + self._holders, shared, others.plain)
+        holders = {id(holder): holder for holder in others.holders + self._holders}
+        return Surroundings(list(holders.values()), shared, others.plain)
 
     def watch(
-        self, run: Callable[[], T], loss_of: Callable[[T], torch.Tensor], plain: Sequence[Any]
+        self, run: Callable[[], T], loss_of: Callable[[T], torch.Tensor], others: Surroundings
     ) -> T:
-        """`run()`, which leaves of its writes to the `plain` holders only those to logs."""
-        saved = [(holder, _contents(holder)) for holder in plain]
+        """`run()`, which leaves of its writes to the `others` only those to logs."""
+        lists = [holder for holder in others.holders if type(holder) is list]
+        saved = [(holder, _contents(holder)) for holder in others.plain + lists]
         result = run()
         if not any(_has_changed(*pair) for pair in saved):
             return result
         first = loss_of(result).detach()
         del result  # one graph at a time
-        result = run()
-        if first.isclose(loss_of(result).detach(), rtol=0, atol=0, equal_nan=True):
-            return result
-        del result
+
+        def is_same(result: T) -> bool:
+            return bool(first.isclose(loss_of(result).detach(), rtol=0, atol=0, equal_nan=True))
+
+        if _holds_with_long_queues(lambda: is_same(run()), saved):
+            if is_same(result := run()):
+                return result
+            del result
         for holder, before in saved:
             if _has_changed(holder, before):
                 exchange(holder, before)
                 self._holders.append(holder)
         return run()
+
+
+def _holds_with_long_queues(claim: Callable[[], bool], saved: Saved) -> bool:
+    """Each list that has gained tensors gains them many times more, for the length of the test."""
+    gains = [(holder, holder[len(before) :]) for holder, before in saved if type(holder) is list]
+    sizes = [sum(t.numel() for t in found_within(gain, (torch.Tensor,))) for _, gain in gains]
+    if not any(sizes):
+        return True
+    present = [(holder, _contents(holder)) for holder, _ in saved]
+    try:
+        for (holder, gain), size in zip(gains, sizes, strict=True):
+            holder.extend(gain * min(WIDEST, _FULL // size) if size else ())
+        return claim()
+    except Exception:  # which shows that the loss reads one
+        return False
+    finally:
+        for holder, contents in present:
+            if _has_changed(holder, contents):
+                exchange(holder, contents)
 
 
 def _contents(holder: Any) -> Any:

@@ -19,6 +19,7 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from torch_dynest.sandbox import internals
+from torch_dynest.sandbox.guards.streams import STREAM_TYPES, ClosedStream
 from torch_dynest.sandbox.isolation import GENERATOR_TYPES, replaced
 
 BUILT_IN = frozenset(vars(nn.Module()))
@@ -28,6 +29,7 @@ _TABLES = (
 )
 CONTAINERS = frozenset({list, dict, set, deque, OrderedDict, defaultdict, Counter})
 ATOMS = frozenset({int, float, bool, str, bytes, type(None), torch.dtype, torch.device})
+STATE = (torch.Tensor, np.ndarray, *GENERATOR_TYPES, *STREAM_TYPES)
 _REMOVE = RemovableHandle.remove
 _LARGEST_ARRAY = 2**16  # elements; a larger NumPy array holds data
 WIDEST = 1024  # items; a longer container holds data
@@ -53,6 +55,8 @@ def _detached(value: Any, depth: int = 2) -> Any:
     if type(value) not in CONTAINERS:
         if type(value) is np.ndarray and value.size <= _LARGEST_ARRAY:
             return value.copy()
+        if issubclass(type(value), STREAM_TYPES):
+            return ClosedStream()
         return copy.deepcopy(value) if isinstance(value, GENERATOR_TYPES) else value
     value = value.copy()
     if depth and isinstance(value, dict):
@@ -121,8 +125,8 @@ class Surroundings(NamedTuple):
     """Holders of state beside a snapshot's modules.
 
     A container in `shared` is reached by several roads, so it must stay one object. With it stand
-    the owners that have it as an attribute, and by which name. The `plain` ones hold no tensor
-    or generator, and are not guarded.
+    the owners that have it as an attribute, and by which name. The `plain` ones hold nothing
+    of the types in `STATE`, and are not guarded.
     """
 
     holders: list[Any]
@@ -187,10 +191,10 @@ class Scratch:
 
 
 def _is_log(container: Any, used: Container[int]) -> bool:
-    """Whether the loss only adds to it: it holds no generator, activation or tensor in use."""
+    """Whether the loss only adds to it: its only state is detached tensors, none in use."""
     return not any(
         not isinstance(item, torch.Tensor) or id(item) in used or item.grad_fn is not None
-        for item in found_within(container, (torch.Tensor, *GENERATOR_TYPES))
+        for item in found_within(container, STATE)
     )
 
 

@@ -18,6 +18,7 @@ from torch_dynest.sandbox.guards.objects import (
     ATOMS,
     BUILT_IN,
     CONTAINERS,
+    STATE,
     WIDEST,
     Surroundings,
     Variable,
@@ -26,7 +27,6 @@ from torch_dynest.sandbox.guards.objects import (
     members,
     value_of,
 )
-from torch_dynest.sandbox.isolation import GENERATOR_TYPES
 
 # Their objects are the process's, the trainer's or ours.
 _INFRASTRUCTURE = {
@@ -36,7 +36,6 @@ _INFRASTRUCTURE = {
 _CONCURRENCY = ("threading", "_thread", "queue", "_queue", "concurrent", "multiprocessing")
 _DEPTH = 5  # how many references away from the loss or a module something is still found
 _NO_RECORDS = (type, ModuleType, Enum, torch.Tensor, torch.utils.data.Dataset)
-_STATE = (torch.Tensor, *GENERATOR_TYPES)
 
 
 def surroundings(function: Any, modules: Iterable[nn.Module]) -> Surroundings:
@@ -59,7 +58,7 @@ class _Search:
 
     Attributes:
         owners: By its id, each container that is an attribute, and whose it is by which name.
-        found, plain: The holders with tensors or generators in them, and those without.
+        found, plain: The holders with tensors or other state in them, and those without.
         bare: The ids of the containers that are reached in another way.
     """
 
@@ -153,7 +152,7 @@ class _Search:
         except ValueError:  # a cell that is not bound yet
             return
         key = (id(variable.owner), variable.name) if type(variable) is Variable else id(variable)
-        is_state = issubclass(type(value), _STATE)
+        is_state = issubclass(type(value), STATE)
         if key not in self._seen:
             self._seen.add(key)
             (self.found if is_state else self.plain).append(variable)
@@ -191,4 +190,4 @@ def _is_record(value: Any) -> bool:
 
 
 def _holds_state(container: Any) -> bool:
-    return next(found_within(container, _STATE), None) is not None
+    return next(found_within(container, STATE), None) is not None
