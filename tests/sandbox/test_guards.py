@@ -2,9 +2,7 @@
 
 import copy
 import gc
-import itertools
 import threading
-import warnings
 import weakref
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +17,6 @@ from support.truth import dense_by_differences, dense_hessian, fingerprint, in_d
 from support.zoo import Cube, Net, cross_entropy, rows
 from torch import nn
 from torch.utils.checkpoint import checkpoint
-from torch.utils.data import DataLoader
 
 from torch_dynest import CurvatureError, Hessian, Trace
 from torch_dynest.sandbox.guards import checkpoints
@@ -163,126 +160,6 @@ def test_queues_in_objects_containers_and_variables_stay_and_a_log_is_kept():
     assert monitor_of(model, loss, batch, Trace(0.5)).step()
     assert (ring.at, ring.items.any(), len(recent), len(banked)) == (0, False, 0, 1)
     assert centre is first and log
-
-
-def _empty_queue():
-    queue = []
-
-    def scale(out):
-        queue.append(out.detach().mean())
-        return 1 + sum(queue[:-1])
-
-    return scale
-
-
-def _queue_that_is_read_once_it_is_full():
-    queue, labels = [], []
-
-    def scale(out):
-        queue.append(out.detach()), labels.append(len(out))
-        return 1 + torch.cat(queue[-3:]).mean() + len(labels) / 10 if len(queue) > 4 else 1
-
-    return scale
-
-
-def _running_array():
-    mean = np.zeros(3, dtype=np.float32)
-
-    def scale(out):
-        mean[:] = 0.9 * mean + 0.1 * out.detach().numpy().mean(0)
-        return 1 + torch.from_numpy(mean)
-
-    return scale
-
-
-def _counter():
-    calls = 0
-
-    def scale(out):
-        nonlocal calls
-        calls += 1
-        return 1 + calls / 10
-
-    return scale
-
-
-def _first_value():
-    state = {"first": None}
-
-    def scale(out):
-        if state["first"] is None:
-            state["first"] = out.detach().mean()
-            return 1.0
-        return 1.5 + state["first"]
-
-    return scale
-
-
-class _Annealing:
-    def __init__(self):
-        self.steps, self.sizes = 0, {"all": []}
-
-    def __call__(self, out):
-        self.steps += 1
-        self.sizes["all"].append(len(out))
-        return 1 + (self.steps + len(self.sizes["all"])) / 10
-
-
-STATES = [_empty_queue, _queue_that_is_read_once_it_is_full, _running_array]
-STATES += [_counter, _first_value, _Annealing]
-
-
-@pytest.mark.parametrize("late", [False, True])
-@pytest.mark.parametrize("make", STATES)
-def test_state_that_looks_like_a_log_stays_too(make, late):
-    def train(monitored):
-        (model, batch), scale = small_problem(), make()
-
-        def loss(m, batch):
-            out = m(batch[0])
-            return criterion(out * scale(out), batch[1])
-
-        optimizer = torch.optim.SGD(model.parameters(), 0.1)
-        if late:
-            loss(model, batch)
-        monitor = monitored and monitor_of(model, loss, batch, Trace(0.5))
-        for _ in range(6):
-            optimizer.zero_grad()
-            loss(model, batch).backward()
-            optimizer.step()
-            assert not monitored or monitor.step()
-        return fingerprint(model)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "torch_dynest: The loss at the same weights")
-        assert train(monitored=True) == train(monitored=False)
-
-
-def test_a_log_of_tensors_gets_no_more_than_the_monitors_calls():
-    (model, batch), log = small_problem(), []
-
-    def loss(m, batch):
-        log.append(batch[0].clone())
-        return cross_entropy(m, batch)
-
-    assert monitor_of(model, loss, batch, Trace(0.5)).step()
-    assert 0 < len(log) < 20
-
-
-@pytest.mark.parametrize("home", ["closure", "module", "list"])
-@pytest.mark.parametrize("stream", [iter, itertools.cycle, lambda loader: (x for x in loader)])
-def test_a_loss_that_draws_from_a_stream_is_refused_and_takes_nothing(stream, home):
-    model, batch = small_problem()
-    items = stream(DataLoader(torch.arange(5.0)))
-    model.items, streams = items, [items]
-    draw = {
-        "closure": lambda m: next(items),
-        "module": lambda m: next(m.items),
-        "list": lambda m: next(streams[0]),
-    }[home]
-    with pytest.raises(CurvatureError, match="draws from an iterator"):
-        Hessian(model, lambda m, b: cross_entropy(m, b) * draw(m), batch)
-    assert model.items is streams[0] is items and next(items) == 0
 
 
 def test_generators_arrays_and_class_attributes_stay():

@@ -13,15 +13,14 @@ from typing import Any, TypeVar
 
 import torch
 
-from torch_dynest.sandbox.guards.objects import (
-    CONTAINERS,
+from torch_dynest.sandbox.guards.holders import (
     WIDEST,
-    Surroundings,
     Variable,
+    contents_of,
     exchange,
     found_within,
-    value_of,
 )
+from torch_dynest.sandbox.guards.objects import Surroundings
 
 T = TypeVar("T")
 Saved = Sequence[tuple[Any, Any]]  # holders, each with its contents at some time
@@ -46,7 +45,7 @@ class Counters:
     ) -> T:
         """`run()`, which leaves of its writes to the `others` only those to logs."""
         lists = [holder for holder in others.holders if type(holder) is list]
-        saved = [(holder, _contents(holder)) for holder in others.plain + lists]
+        saved = [(holder, contents_of(holder)) for holder in others.plain + lists]
         result = run()
         if not any(_has_changed(*pair) for pair in saved):
             return result
@@ -73,7 +72,7 @@ def _holds_with_long_queues(claim: Callable[[], bool], saved: Saved) -> bool:
     sizes = [sum(t.numel() for t in found_within(gain, (torch.Tensor,))) for _, gain in gains]
     if not any(sizes):
         return True
-    present = [(holder, _contents(holder)) for holder, _ in saved]
+    present = [(holder, contents_of(holder)) for holder, _ in saved]
     try:
         for (holder, gain), size in zip(gains, sizes, strict=True):
             holder.extend(gain * min(WIDEST, _FULL // size) if size else ())
@@ -86,14 +85,8 @@ def _holds_with_long_queues(claim: Callable[[], bool], saved: Saved) -> bool:
                 exchange(holder, contents)
 
 
-def _contents(holder: Any) -> Any:
-    if isinstance(holder, (CellType, Variable)):
-        return value_of(holder)
-    return (holder if type(holder) in CONTAINERS else vars(holder)).copy()
-
-
 def _has_changed(holder: Any, before: Any) -> bool:
-    now = _contents(holder)
+    now = contents_of(holder)
     if isinstance(holder, (CellType, Variable)):
         return now is not before
     return _identities(now) != _identities(before)

@@ -6,10 +6,9 @@ A pass finds copies in them, and whatever it writes there (counters, caches, que
 from __future__ import annotations
 
 import copy
-from collections import Counter, OrderedDict, defaultdict, deque
+from collections import OrderedDict
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from types import CellType
 from typing import Any, NamedTuple
 
@@ -19,6 +18,16 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from torch_dynest.sandbox import internals
+from torch_dynest.sandbox.guards.holders import (
+    ATOMS,
+    CONTAINERS,
+    STATE,
+    WIDEST,
+    Variable,
+    contents_of,
+    exchange,
+    found_within,
+)
 from torch_dynest.sandbox.guards.streams import STREAM_TYPES, ClosedStream
 from torch_dynest.sandbox.isolation import GENERATOR_TYPES, replaced
 
@@ -27,12 +36,8 @@ _TABLES = (
     *(internals.PARAMETERS, internals.BUFFERS, internals.UNSAVED_BUFFERS, internals.CHILDREN),
     *(internals.FORWARD_HOOKS, internals.FORWARD_PRE_HOOKS),
 )
-CONTAINERS = frozenset({list, dict, set, deque, OrderedDict, defaultdict, Counter})
-ATOMS = frozenset({int, float, bool, str, bytes, type(None), torch.dtype, torch.device})
-STATE = (torch.Tensor, np.ndarray, *GENERATOR_TYPES, *STREAM_TYPES)
 _REMOVE = RemovableHandle.remove
 _LARGEST_ARRAY = 2**16  # elements; a larger NumPy array holds data
-WIDEST = 1024  # items; a longer container holds data
 
 
 def scratch_of(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -68,57 +73,12 @@ def _detached(value: Any, depth: int = 2) -> Any:
     return value
 
 
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """A global or a class attribute. A closure's variables are cells."""
-
-    owner: dict[str, Any] | type
-    name: str
-
-
-def value_of(variable: CellType | Variable) -> Any:
-    if isinstance(variable, CellType):
-        return variable.cell_contents
-    owner = variable.owner
-    return (owner if isinstance(owner, dict) else vars(owner))[variable.name]
-
-
-def _assign(variable: CellType | Variable, value: Any) -> None:
-    if isinstance(variable, CellType):
-        variable.cell_contents = value
-    elif isinstance(variable.owner, dict):
-        variable.owner[variable.name] = value
-    else:
-        setattr(variable.owner, variable.name, value)
-
-
-def _contents_of(holder: Any) -> Any:
-    if isinstance(holder, (CellType, Variable)):
-        return _detached(value_of(holder))
-    return _detached(holder) if type(holder) in CONTAINERS else scratch_of(vars(holder))
-
-
-def exchange(holder: Any, contents: Any) -> Any:
-    """Put `contents` into the holder, and return what was there."""
-    before: Any
-    if isinstance(holder, nn.Module):
-        before = vars(holder)
-        object.__setattr__(holder, "__dict__", contents)
-    elif isinstance(holder, (CellType, Variable)):
-        before = value_of(holder)
-        _assign(holder, contents)
-    elif type(holder) in (list, deque, set):
-        before = holder.copy()
-        holder.clear()
-        (holder.update if type(holder) is set else holder.extend)(contents)
-    else:
-        table = holder if type(holder) in CONTAINERS else vars(holder)
-        before = table.copy()
-        for key in before.keys() - contents.keys():
-            del table[key]
-        for key, value in contents.items():
-            table[key] = value
-    return before
+def _scratch_for(holder: Any) -> Any:
+    contents = contents_of(holder)
+    if isinstance(holder, GENERATOR_TYPES):
+        return contents
+    is_record = not isinstance(holder, (CellType, Variable)) and type(holder) not in CONTAINERS
+    return scratch_of(contents) if is_record else _detached(contents)
 
 
 class Surroundings(NamedTuple):
@@ -142,7 +102,7 @@ class Scratch:
     ) -> None:
         self._holders: list[Any] = [module for module, _ in modules] + others.holders
         self._contents: list[Any] = [own for _, own in modules]
-        self._contents += map(_contents_of, others.holders)
+        self._contents += map(_scratch_for, others.holders)
         self._known = {id(holder): place for place, holder in enumerate(self._holders)}
         self._shared = {id(container) for container, _ in others.shared}
         for container, owners in others.shared:
@@ -157,7 +117,7 @@ class Scratch:
         for member in new:
             self._known[id(member)] = len(self._holders)
             self._holders.append(member)
-            self._contents.append(_contents_of(member))
+            self._contents.append(_scratch_for(member))
             self._originals.append(exchange(member, self._contents[-1]))
         return bool(new)
 
@@ -184,17 +144,19 @@ class Scratch:
                 place, original = len(originals) - 1, originals.pop()
                 holder = self._holders[place]
                 is_bare = type(holder) in (list, dict) and id(holder) not in self._shared
-                if is_bare and _is_log(original, used):
+                if is_bare and _is_log(original, holder, used):
                     self._contents[place] = holder.copy()
                 else:
                     self._contents[place] = exchange(holder, original)
 
 
-def _is_log(container: Any, used: Container[int]) -> bool:
-    """Whether the loss only adds to it: its only state is detached tensors, none in use."""
-    return not any(
-        not isinstance(item, torch.Tensor) or id(item) in used or item.grad_fn is not None
-        for item in found_within(container, STATE)
+def _is_log(before: Any, after: Any, used: Container[int]) -> bool:
+    """Whether the loss has only added to a container of detached tensors that it does not use."""
+    old, new = (list(found_within(container, STATE)) for container in (before, after))
+    is_extended = len(before) < WIDEST and list(map(id, old)) == list(map(id, new[: len(old)]))
+    return is_extended and all(
+        isinstance(item, torch.Tensor) and id(item) not in used and item.grad_fn is None
+        for item in old
     )
 
 
@@ -202,17 +164,3 @@ def members(module: nn.Module) -> list[nn.Module]:
     """Nothing of a model under FSDP, whose own records would no longer fit it."""
     members = list(module.modules())
     return [] if any(hasattr(type(m), internals.FSDP_STATE) for m in members) else members
-
-
-def items_of(container: Any) -> list[Any]:
-    if len(container) > WIDEST:
-        return []
-    return list(container.values() if isinstance(container, dict) else container)
-
-
-def found_within(value: Any, kinds: tuple[type, ...], depth: int = 4) -> Iterator[Any]:
-    if issubclass(type(value), kinds):
-        yield value
-    elif depth and (type(value) in CONTAINERS or type(value) is tuple):
-        for item in items_of(value):
-            yield from found_within(item, kinds, depth - 1)

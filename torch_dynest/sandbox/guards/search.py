@@ -2,40 +2,40 @@
 
 from __future__ import annotations
 
-import sys
+import gc
+import random
 from collections import deque
-from collections.abc import Iterable
-from enum import Enum
+from collections.abc import Hashable, Iterable
 from functools import lru_cache, partial
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import torch
 from torch import nn
 
 from torch_dynest.sandbox import internals
-from torch_dynest.sandbox.guards.objects import (
+from torch_dynest.sandbox.guards.holders import (
     ATOMS,
-    BUILT_IN,
     CONTAINERS,
     STATE,
     WIDEST,
-    Surroundings,
     Variable,
+    contents_of,
     found_within,
     items_of,
-    members,
-    value_of,
 )
+from torch_dynest.sandbox.guards.objects import BUILT_IN, Surroundings, members
+from torch_dynest.sandbox.guards.ownership import (
+    STEPPED,
+    is_global_generator,
+    is_installed,
+    is_record,
+    slots_of,
+)
+from torch_dynest.sandbox.isolation import GENERATOR_TYPES
 
-# Their objects are the process's, the trainer's or ours.
-_INFRASTRUCTURE = {
-    *("torch", "torch_dynest", "numpy", "transformers", "lightning", "pytorch_lightning"),
-    *sys.stdlib_module_names,
-}
-_CONCURRENCY = ("threading", "_thread", "queue", "_queue", "concurrent", "multiprocessing")
 _DEPTH = 5  # how many references away from the loss or a module something is still found
-_NO_RECORDS = (type, ModuleType, Enum, torch.Tensor, torch.utils.data.Dataset)
+_CALLERS = (MethodType, BuiltinMethodType, staticmethod, classmethod, property)
+_UNBOUND = object()
 
 
 def surroundings(function: Any, modules: Iterable[nn.Module]) -> Surroundings:
@@ -68,7 +68,7 @@ class _Search:
         self.plain: list[Any] = []
         self.owners: dict[int, tuple[Any, list[tuple[Any, str]]]] = {}
         self.bare: set[int] = set()
-        self._seen: set[Any] = set(map(id, self.modules))
+        self._seen: set[Hashable] = set(map(id, self.modules))
 
     def visit_module(self, module: nn.Module) -> None:
         self._visit_attributes(module, _DEPTH - 2)
@@ -81,9 +81,8 @@ class _Search:
         kind = type(value)
         if kind in CONTAINERS and not owned:
             self.bare.add(id(value))
-        if kind in ATOMS or depth < 0 or id(value) in self._seen:
+        if kind in ATOMS or depth < 0 or not self._is_new(id(value)):
             return
-        self._seen.add(id(value))
         inner: Iterable[Any] = ()
         if issubclass(kind, nn.Module):
             new = [m for m in members(value) if m is value or id(m) not in self._seen]
@@ -92,27 +91,53 @@ class _Search:
             self.found += new
         elif kind is FunctionType:
             self._visit_function(value, depth)
-        elif kind is MethodType:
-            inner = value.__self__, value.__func__
+        elif issubclass(kind, type):
+            self._visit_class(value, depth)
+        elif kind in _CALLERS:
+            inner = gc.get_referents(value)
         elif kind is partial:
             inner = value.func, *value.args, *value.keywords.values()
-        elif kind in CONTAINERS or kind is tuple:
-            if not owned and kind not in (tuple, set) and (kind is deque or _holds_state(value)):
+        elif kind in CONTAINERS:
+            self._visit_container(value, depth, owned)
+        elif issubclass(kind, tuple):
+            inner = items_of(value)
+        elif issubclass(kind, GENERATOR_TYPES):
+            if not owned and kind is not random.SystemRandom and not is_global_generator(value):
                 self.found.append(value)
-            elif not owned and kind is not tuple and len(value) <= WIDEST:
-                self.plain.append(value)
-            for item in items_of(value):
-                self.visit(item, depth - 1, owned)
-        elif _is_record(value):
-            if owned or _holds_state(vars(value)):
-                self.found.append(value)
-                self._visit_attributes(value, depth - 1)
-            else:
-                self.plain.append(value)
-                self._visit_methods(kind, depth - 1)
-                inner = list(vars(value).values())
+        elif is_record(value):
+            self._visit_record(value, depth - 1, owned)
         for item in inner:
             self.visit(item, depth - 1)
+
+    def _is_new(self, key: Hashable) -> bool:
+        is_new = key not in self._seen
+        self._seen.add(key)
+        return is_new
+
+    def _visit_container(self, container: Any, depth: int, owned: bool) -> None:
+        kind = type(container)
+        if not owned and kind is not set and (kind is deque or _holds_state(container)):
+            self.found.append(container)
+        elif not owned and len(container) <= WIDEST:
+            self.plain.append(container)
+        for item in items_of(container):
+            self.visit(item, depth - 1, owned)
+
+    def _visit_record(self, record: Any, depth: int, owned: bool) -> None:
+        kind = type(record)
+        for name in slots_of(kind):
+            self._visit_variable(Variable(record, name, is_slot=True), depth + 1)
+        if issubclass(kind, dict) and dict.__len__(record) <= WIDEST:
+            for key in list(dict.keys(record)):
+                self._visit_variable(Variable(record, key), depth + 1)
+        if kind.__dictoffset__:
+            if owned or issubclass(kind, STEPPED) or _holds_state(dict.copy(vars(record))):
+                self.found.append(record)
+                return self._visit_attributes(record, depth)
+            self.plain.append(record)
+            for value in list(vars(record).values()):
+                self.visit(value, depth)
+        self._visit_class(kind, depth)
 
     def _visit_attributes(self, owner: Any, depth: int) -> None:
         for name, value in list(vars(owner).items()):
@@ -121,72 +146,63 @@ class _Search:
             if type(value) in CONTAINERS:
                 self.owners.setdefault(id(value), (value, []))[1].append((owner, name))
             self.visit(value, depth, isinstance(owner, nn.Module) or type(value) in CONTAINERS)
-        self._visit_methods(type(owner), depth)
+        self._visit_class(type(owner), depth)
 
-    def _visit_methods(self, kind: type, depth: int) -> None:
-        if kind not in self._seen:
-            self._seen.add(kind)
-            for ancestor in kind.__mro__:
-                for name, value in (
-                    () if _is_installed(ancestor.__module__) else list(vars(ancestor).items())
-                ):
+    def _visit_class(self, kind: type, depth: int) -> None:
+        for ancestor in () if ("class", id(kind)) in self._seen else kind.__mro__:
+            if self._is_new(("class", id(ancestor))) and not is_installed(ancestor.__module__):
+                for name, value in list(vars(ancestor).items()):
                     if type(value) is FunctionType:
                         self.visit(value, depth)
                     elif not name.startswith("__"):
-                        self._visit_variable(Variable(ancestor, name), depth)
+                        self._visit_variable(Variable(ancestor, name), depth + 1)
 
     def _visit_function(self, function: Any, depth: int) -> None:
-        variables: list[Any] = list(function.__closure__ or ())
-        if not _is_installed(function.__module__):
-            namespace = function.__globals__
-            names = [name for name in _names(function.__code__) if name in namespace]
-            variables += [Variable(namespace, name) for name in names]
-        for variable in variables:
-            self._visit_variable(variable, depth)
-        for default in function.__defaults__ or ():
+        for cell in function.__closure__ or ():
+            self._visit_variable(cell, depth)
+        if not is_installed(function.__module__):
+            cells = [_value_of(cell) for cell in function.__closure__ or ()]
+            for variable in _named(_names(function.__code__), function.__globals__, cells):
+                self._visit_variable(variable, depth)
+            self.visit(vars(function), depth)
+        for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
             self.visit(default, depth - 1)
 
     def _visit_variable(self, variable: Any, depth: int) -> None:
-        try:
-            value = value_of(variable)
-        except ValueError:  # a cell that is not bound yet
+        if (value := _value_of(variable)) is _UNBOUND:
             return
         key = (id(variable.owner), variable.name) if type(variable) is Variable else id(variable)
         is_state = issubclass(type(value), STATE)
-        if key not in self._seen:
-            self._seen.add(key)
+        if self._is_new(key):
             (self.found if is_state else self.plain).append(variable)
         if not is_state:
             self.visit(value, depth - 1)
+
+
+def _value_of(variable: Any) -> Any:
+    try:
+        return contents_of(variable)
+    except (ValueError, AttributeError):  # a cell or a slot that is not bound yet
+        return _UNBOUND
+
+
+def _named(names: frozenset[str], namespace: dict[str, Any], at_hand: list[Any]) -> list[Variable]:
+    """The globals of those names, also in the user's Python modules that they lead to."""
+    found = [Variable(namespace, name) for name in sorted(names) if name in namespace]
+    values, seen = [*at_hand, *map(contents_of, found)], {id(namespace)}
+    for value in values:  # it grows
+        if type(value) is ModuleType and id(inner := vars(value)) not in seen:
+            seen.add(id(inner))
+            if not is_installed(inner.get("__name__")):
+                found += (new := [Variable(inner, name) for name in sorted(names) if name in inner])
+                values += map(contents_of, new)
+    return found
 
 
 @lru_cache(maxsize=4096)
 def _names(code: CodeType) -> frozenset[str]:
     inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return frozenset(code.co_names).union(*inner)
-
-
-@lru_cache(maxsize=4096)
-def _is_installed(module: str | None) -> bool:
-    """Whether this Python module is a package's, whose globals hold none of the user's state."""
-    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    return _package(module) in _INFRASTRUCTURE or "-packages" in file
-
-
-def _package(module: str | None) -> str:
-    return (module or "").partition(".")[0]
-
-
-def _is_record(value: Any) -> bool:
-    """Whether it keeps its state in attributes, which no other thread may be writing to."""
-    kind = type(value)
-    if issubclass(kind, _NO_RECORDS) or not kind.__dictoffset__:
-        return False
-    is_known = kind is SimpleNamespace or issubclass(kind, torch.optim.Optimizer)
-    is_trainer = kind.__module__.startswith("transformers.trainer")  # it may hold a teacher
-    if _package(kind.__module__) in _INFRASTRUCTURE and not is_known and not is_trainer:
-        return False
-    return not any(_package(type(v).__module__) in _CONCURRENCY for v in list(vars(value).values()))
 
 
 def _holds_state(container: Any) -> bool:

@@ -131,6 +131,10 @@ class TensorGuard(TorchFunctionMode):
 
     def _meet(self, tensor: torch.Tensor) -> torch.Tensor:
         """A tensor that no call has returned: an older one, or one that was made unseen."""
+        if torch.nn.parameter.is_lazy(tensor):
+            raise CurvatureError(
+                "The loss uses a lazy layer that has not run yet. Call the loss once first."
+            )
         if memory_of(tensor) == id(tensor) and tensor.layout == torch.strided:
             return tensor  # vmap's or grad's wrapper, which has no storage
         node, base = tensor.grad_fn, internals.base_of(tensor)
