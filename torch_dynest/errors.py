@@ -18,6 +18,10 @@ class BadLoss(ValueError):
     """The loss is of the wrong form, whatever the weights."""
 
 
+class NotFinite(ValueError):
+    """Products or samples hold NaN or infinite values."""
+
+
 class Warnings:
     """Warns once for each cause."""
 

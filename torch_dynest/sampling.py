@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torch_dynest.devices import Array, widest
+from torch_dynest.errors import NotFinite
 
 
 class Estimator(Protocol):
@@ -196,7 +197,7 @@ class Step:
     def _to_host(self, values: torch.Tensor) -> Array:
         host = values.detach().cpu().numpy().astype(np.float64)
         if not np.isfinite(host).all():
-            raise ValueError(
+            raise NotFinite(
                 "The state gave NaN or infinite values, or values too large to square. "
                 "Pass a finite state; the last estimate is kept."
             )

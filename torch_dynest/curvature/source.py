@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ from torch_dynest.curvature.objective import Objective
 from torch_dynest.curvature.operator import Operator
 from torch_dynest.curvature.passes import Tally
 from torch_dynest.curvature.verdicts import Verdicts
-from torch_dynest.errors import CurvatureError, PeerFailure, Warnings
+from torch_dynest.errors import CurvatureError, NotFinite, PeerFailure, Warnings
 from torch_dynest.sandbox.batches import example_axes, from_stored
 
 T = TypeVar("T")
@@ -91,7 +91,7 @@ class Source:
         before = space.chunk_limit, space.pieces
         while True:
             try:
-                with group.together(), plain_arithmetic(device):
+                with group.together(), plain_arithmetic(device), _in_terms_of_the_loss():
                     return work()
             except Exception as error:
                 examples = max(
@@ -114,3 +114,15 @@ class Source:
 
     def _nothing_fits(self) -> None:
         """Called on all ranks when shrinking has not helped."""
+
+
+@contextmanager
+def _in_terms_of_the_loss() -> Iterator[None]:
+    try:
+        yield
+    except NotFinite as error:
+        raise NotFinite(
+            "The Hessian's products are NaN or infinite. If training has not diverged, the loss "
+            "takes a root, a logarithm or a deviation at exactly zero, or hides a NaN with "
+            "torch.where. Add a small constant there."
+        ) from error

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torch_dynest.devices import Array, to_host
+from torch_dynest.errors import NotFinite
 from torch_dynest.linalg.inner import dots, inner, stretches
 from torch_dynest.linalg.symmetric import Symmetric
 
@@ -139,5 +140,5 @@ def ritz_pairs(projected: Array, steps: int) -> Ritz:
 
 def finite(table: Array) -> Array:
     if not np.isfinite(table).all():
-        raise ValueError("The matrix gave NaN or infinite products. Pass a finite matrix.")
+        raise NotFinite("The matrix gave NaN or infinite products. Pass a finite matrix.")
     return table

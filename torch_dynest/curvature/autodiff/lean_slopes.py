@@ -1,4 +1,4 @@
-"""The same first derivatives as PyTorch's, in forms that take less to differentiate again.
+"""The same first derivatives as PyTorch's, in forms that are better to differentiate again.
 
 Each rule is a hook on a node of the forward pass, so that the forward graph stays as it is.
 """
@@ -19,6 +19,7 @@ from torch_dynest.sandbox import internals
 Slopes = Sequence[Any]  # the loss's derivative in each operand of a node; None where not needed
 Rule = Callable[[Node, Slopes, torch.Tensor], Slopes]  # also gets that in the node's result
 
+NORMS = frozenset({"LinalgVectorNorm", "Norm", "Dist"})
 MANY_LOGITS = 2**16
 MANY_ACTIVATIONS = 2**14  # with fewer, a rule costs more than it saves
 
@@ -68,8 +69,7 @@ def _log_softmax(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     """The slope is g - p Σg. Where g is constant, only its sums need to be kept."""
     if given.requires_grad or given.numel() < MANY_LOGITS:
         return slopes
-    dim = internals.saved(node, "dim")
-    factors = -given.sum(dim - 2**64 if dim >= 2**63 else dim, keepdim=True)
+    factors = -given.sum(internals.saved_axes(node), keepdim=True)
 
     def derivative(logs: torch.Tensor, vector: torch.Tensor) -> Slopes:
         return [logs.exp().mul_(factors) * vector]
@@ -90,6 +90,22 @@ def _activation(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     (first,) = torch.autograd.grad(value, point, torch.ones_like(value), create_graph=True)
     (second,) = torch.autograd.grad(first, point, given.detach())
     return [given * first.detach() + (x - point.detach()) * second]
+
+
+def _norm(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
+    """PyTorch gives a zero vector, such as a dead or padded row, no slope and a NaN curvature."""
+    x = internals.saved(node, "self") - internals.saved(node, "other", 0)
+    size = internals.saved(node, "result")
+    order = internals.saved(node, "p" if internals.has_saved(node, "p") else "ord")
+    if order not in (2, None) or x.is_complex() or x.dtype != size.dtype or not x.ndim:
+        return slopes
+    axes = [axis % x.ndim for axis in internals.saved_axes(node) or range(x.ndim)]
+    scale = given / size.masked_fill(size == 0, torch.inf)
+    slope = x * scale.reshape([1 if i in axes else n for i, n in enumerate(x.shape)])
+    return [
+        None if theirs is None else (sign * slope).sum_to_size(theirs.shape)
+        for sign, theirs in zip((1, -1), slopes, strict=False)
+    ]
 
 
 def _convolution(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
@@ -175,6 +191,7 @@ _RULES: dict[str, Rule] = {
     "LogSoftmax": _log_softmax,
     "Gelu": _activation,
     "Silu": _activation,
+    **dict.fromkeys(NORMS, _norm),
     "Convolution": _convolution,
     "NativeBatchNorm": _batch_norm,
     "CudnnBatchNorm": _batch_norm,

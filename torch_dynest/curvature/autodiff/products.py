@@ -15,7 +15,7 @@ import torch
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 
-from torch_dynest.curvature.autodiff.lean_slopes import lean_slopes
+from torch_dynest.curvature.autodiff.lean_slopes import NORMS, lean_slopes
 from torch_dynest.curvature.autodiff.tape import RESHAPES, Node, operands, operation, reachable
 from torch_dynest.sandbox.isolation import recording, true_float32
 
@@ -52,6 +52,12 @@ def backward(
     )
 
 
+def recorded_backward(outputs: Sequence[Any], points: Sequence[Point], seeds: Vectors) -> Vectors:
+    """Jᵀ `seeds`, with a graph. Its derivative in the seeds is J, which needs no forward mode."""
+    with lean_slopes(node for node in _below(outputs) if operation(node) in NORMS):
+        return backward(outputs, points, seeds, create_graph=True)
+
+
 class Pullback:
     """A linear map whose last step is a backward pass from `outputs` to `points`.
 
@@ -85,8 +91,7 @@ class Pullback:
             for place, point in enumerate(self.points)
             if point.numel() >= LARGE
         }
-        roots = [getattr(o, "node", None) or getattr(o, "grad_fn", None) for o in self.outputs]
-        below = reachable(roots, operands) if places else []
+        below = _below(self.outputs) if places else []
         nodes = [node for node in below if operation(node) not in _LAYOUTS]
         return [(node, found) for node in nodes if (found := list(_outlets_of(node, places)))]
 
@@ -109,9 +114,14 @@ def hessian(loss: torch.Tensor, points: Sequence[Point], take: Take | None = Non
         if take is not None:
             take(place, term.detach())
 
-    with lean_slopes(reachable([loss.grad_fn], operands)):
+    with lean_slopes(_below([loss])):
         gradient(loss, points, note, create_graph=True)
     return Pullback(edges, points, lambda vectors: [vectors[place] for place in places])
+
+
+def _below(outputs: Sequence[Any]) -> list[Node]:
+    roots = [getattr(o, "node", None) or getattr(o, "grad_fn", None) for o in outputs]
+    return reachable(roots, operands)
 
 
 class _Outlet(NamedTuple):

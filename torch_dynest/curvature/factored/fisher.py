@@ -11,7 +11,14 @@ from collections.abc import Sequence
 
 import torch
 
-from torch_dynest.curvature.autodiff.products import Linear, Point, Pullback, Vectors, backward
+from torch_dynest.curvature.autodiff.products import (
+    Linear,
+    Point,
+    Pullback,
+    Vectors,
+    backward,
+    recorded_backward,
+)
 from torch_dynest.curvature.factored.criteria import Root
 
 
@@ -22,7 +29,7 @@ def empirical_fisher(loss: torch.Tensor, root: Root, points: Sequence[Point]) ->
         return [seed[0] for seed in root.apply(numbers[None])]
 
     dummy = loss.new_zeros(root.shape, requires_grad=True)
-    pulled = backward(root.outputs, points, spread(dummy), create_graph=True)
+    pulled = recorded_backward(root.outputs, points, spread(dummy))
 
     def seeds(vectors: Vectors) -> Vectors:
         (overlaps,) = backward(pulled, [dummy], vectors)

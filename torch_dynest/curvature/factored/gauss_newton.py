@@ -21,6 +21,7 @@ from torch_dynest.curvature.autodiff.products import (
     Vectors,
     backward,
     hessian,
+    recorded_backward,
 )
 from torch_dynest.curvature.autodiff.tape import Node, Tape, operation, output_shape, reachable
 from torch_dynest.curvature.factored.criteria import (
@@ -39,11 +40,11 @@ Edge = tuple[Node, int]  # an operation, and which of its results
 def gauss_newton(
     loss: torch.Tensor, tape: Tape, outputs: list[Any], points: Sequence[Point]
 ) -> Linear:
-    """Jᵀ H J. A product with J is the derivative of Jᵀu in u, which needs no forward mode."""
+    """Jᵀ H J. A product with J is the derivative of Jᵀu in u."""
     cut = _predictions(tape, outputs)
     predictions = [GradientEdge(*edge) for edge in cut]
     dummies = [_zeros_at(*edge).requires_grad_() for edge in cut]
-    pulled = backward(predictions, points, dummies, create_graph=True)
+    pulled = recorded_backward(predictions, points, dummies)
     above = _above(cut, tape)
     direct = [i for i, point in enumerate(points) if _edge(point) in above]
     arguments = [*predictions, *(points[i] for i in direct)]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torch_dynest.curvature.autodiff.graph import Graph
+from torch_dynest.curvature.autodiff.lean_slopes import NORMS
 from torch_dynest.curvature.autodiff.tape import Tape, operation
 from torch_dynest.curvature.passes import Passes
 from torch_dynest.curvature.vetting import batch_statistics
@@ -17,7 +18,6 @@ from torch_dynest.curvature.vetting.suspects import Cuts, suspects_of
 from torch_dynest.errors import CurvatureError, PeerFailure
 from torch_dynest.sandbox import internals
 
-_NORMS = {"LinalgVectorNorm", "Norm", "Dist"}
 _USE_TRAIN_MODE = "Pass mode='train' to measure the loss that training feels."
 
 
@@ -110,8 +110,8 @@ def _point_out_zero_norms(passes: Passes, tape: Tape) -> None:
     """A norm that is floored, or raised to a power, has the right curvature at zero."""
     zeros = [
         (internals.saved(node, "result") == 0).any()
-        for node in (tape.nodes if tape.operations & _NORMS else ())
-        if operation(node) in _NORMS
+        for node in (tape.nodes if tape.operations & NORMS else ())
+        if operation(node) in NORMS
         and not {operation(user) for user, _ in tape.users[node]} <= {"ClampMin", "Clamp", "Pow"}
     ]
     if zeros and bool(torch.stack(zeros).any()):

@@ -47,8 +47,10 @@ def contents_of(holder: Any) -> Any:
         return dict.__getitem__(owner, name) if isinstance(owner, dict) else vars(owner)[name]
     if isinstance(holder, np.random.Generator):
         return holder.bit_generator.state
-    if isinstance(holder, GENERATOR_TYPES):
-        return holder.getstate() if isinstance(holder, random.Random) else holder.get_state()
+    if isinstance(holder, random.Random):
+        return holder.getstate()
+    if isinstance(holder, torch.Generator | np.random.RandomState):
+        return holder.get_state()
     return (holder if type(holder) in CONTAINERS else vars(holder)).copy()
 
 
@@ -65,8 +67,10 @@ def exchange(holder: Any, contents: Any) -> Any:
         _assign(holder, contents)
     elif isinstance(holder, np.random.Generator):
         holder.bit_generator.state = contents
-    elif isinstance(holder, GENERATOR_TYPES):
-        (holder.setstate if isinstance(holder, random.Random) else holder.set_state)(contents)
+    elif isinstance(holder, random.Random):
+        holder.setstate(contents)
+    elif isinstance(holder, torch.Generator | np.random.RandomState):
+        holder.set_state(contents)
     elif type(holder) is list:
         holder[:] = contents
     elif type(holder) in (deque, set):

@@ -124,7 +124,7 @@ class _Search:
             self.visit(item, depth - 1, owned)
 
     def _visit_record(self, record: Any, depth: int, owned: bool) -> None:
-        kind = type(record)
+        kind: Any = type(record)
         for name in slots_of(kind):
             self._visit_variable(Variable(record, name, is_slot=True), depth + 1)
         if issubclass(kind, dict) and dict.__len__(record) <= WIDEST:

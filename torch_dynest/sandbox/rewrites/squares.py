@@ -12,26 +12,21 @@ from typing import Any
 
 import torch
 
-from torch_dynest.sandbox.internals import Missing, saved
+from torch_dynest.sandbox.internals import Missing, saved, saved_axes
 
 
 def _magnitudes(x: torch.Tensor) -> torch.Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
-def _axes(node: Any) -> list[int] | None:
-    axes = saved(node, "dim", None)  # they are saved without their signs
-    return [(axis + 2**63) % 2**64 - 2**63 for axis in axes] if axes else None
-
-
 def _of_norm(node: Any, order: str) -> torch.Tensor | None:
     if saved(node, order) not in (2, None):
         return None
-    return _magnitudes(saved(node, "self") - saved(node, "other", 0)).sum(_axes(node))
+    return _magnitudes(saved(node, "self") - saved(node, "other", 0)).sum(saved_axes(node))
 
 
 def _of_deviation(node: Any) -> torch.Tensor:
-    return saved(node, "self").var(_axes(node), correction=saved(node, "correction"))
+    return saved(node, "self").var(saved_axes(node), correction=saved(node, "correction"))
 
 
 _SQUARES: dict[str, Callable[[Any], torch.Tensor | None]] = {
