@@ -1,29 +1,18 @@
 """Operations whose second derivative PyTorch gets wrong or lacks, against independent truth."""
 
-import copy
-import warnings
 from contextlib import nullcontext
 
 import pytest
 import torch
 import torch.nn.functional as F
-from support.curvatures import jacobian
-from support.truth import dense_by_differences, dense_hessian, in_double
+from support.curvatures import assert_right
+from support.truth import dense_hessian, in_double
 from support.zoo import Net, cross_entropy, rows
 from torch import nn
 
 from torch_dynest import Hessian
 
 pytestmark = pytest.mark.filterwarnings("error:torch_dynest")
-
-
-def assert_right(model, loss, batch, truth=None, tolerance=1e-4, **options):
-    if truth is None:
-        train = options.get("mode") == "train"
-        truth = dense_by_differences(copy.deepcopy(model), loss, in_double(batch), train=train)
-    found = Hessian(model, loss, batch, **options) @ torch.eye(len(truth))
-    assert truth.norm() > 0
-    assert (found - truth).norm() < tolerance * truth.norm()
 
 
 def small():
@@ -141,55 +130,6 @@ def test_a_squared_norm_has_its_curvature_at_zero(name):
     model = nn.Linear(2, 3, bias=False)
     start = model.weight.detach().clone()
     assert_right(model, lambda m, b: SQUARES[name](m.weight - start), rows(), 2 * torch.eye(6))
-
-
-FLOORED = {
-    "normalize": F.normalize,
-    "floor": lambda x: x / x.norm(dim=-1, keepdim=True).clamp_min(1e-3),
-    "cosine": lambda x: x * F.cosine_similarity(x, x.flip(1) + 1)[:, None],
-    "length": lambda x: x + x.norm(dim=1, keepdim=True),
-    "pairs": lambda x: x + F.pairwise_distance(x, x.roll(1, 1), eps=0, keepdim=True),
-}
-
-
-@pytest.mark.parametrize("curvature", ["hessian", "ggn", "empirical_fisher"])
-@pytest.mark.parametrize("name", FLOORED)
-def test_a_padded_row_may_pass_through_a_norm(name, curvature):
-    """The first row is zero whatever the weights, so the loss is smooth."""
-    warnings.filterwarnings("ignore", "torch_dynest: The loss takes the norm")
-    model = Net(
-        lambda m, x: FLOORED[name](m.head(x).tanh() * x.any(1, keepdim=True)), head=nn.Linear(4, 3)
-    )
-    x, y = rows()
-    x[0] = 0
-    if curvature == "hessian":
-        return assert_right(model, cross_entropy, (x, y))
-    twin = copy.deepcopy(model).double()
-    logits = twin(x.double())
-    if curvature == "ggn":
-        p = logits.detach().softmax(1)
-        outputs, middle = logits, torch.block_diag(*(p.diag_embed() - p[:, None] * p[..., None]))
-    else:
-        outputs, middle = F.cross_entropy(logits, y, reduction="none"), torch.eye(len(y)).double()
-    slopes = jacobian(outputs, twin)
-    truth = slopes.T @ middle @ slopes / len(y)
-    return assert_right(model, cross_entropy, (x, y), truth, curvature=curvature)
-
-
-def test_a_distance_is_right_in_both_operands():
-    def loss(m, batch):
-        out = m(batch[0])
-        return torch.dist(out[1:], out[0].tanh()).sin()
-
-    assert_right(nn.Linear(4, 3), loss, rows())
-
-
-@pytest.mark.parametrize("ask", [Hessian.trace, Hessian.eigenpairs])
-def test_infinite_curvature_is_explained(ask):
-    model = nn.Linear(4, 3)
-    nn.init.zeros_(model.bias)
-    with pytest.raises(ValueError, match="Add a small constant"):
-        ask(Hessian(model, lambda m, b: cross_entropy(m, b) + m.bias.pow(1.5).sum(), rows()))
 
 
 def test_a_norm_that_is_left_at_zero_is_pointed_out():

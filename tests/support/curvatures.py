@@ -1,6 +1,9 @@
 """Dense curvatures by plain autograd, and short cuts to the package's operator."""
 
+import copy
+
 import torch
+from support.truth import dense_by_differences, in_double
 
 from torch_dynest import Hessian
 from torch_dynest.samplers.trace import TraceEstimator, plan_trace
@@ -55,3 +58,12 @@ def assert_unbiased(samples, truth, widest=0.06):
     errors, size = samples.std(0) / len(samples) ** 0.5, truth.abs().sum()
     assert (errors <= widest * size).all()
     assert ((samples.mean(0) - truth).abs() <= 4.5 * errors + 1e-6 * size).all()
+
+
+def assert_right(model, loss, batch, truth=None, tolerance=1e-4, **options):
+    if truth is None:
+        train = options.get("mode") == "train"
+        truth = dense_by_differences(copy.deepcopy(model), loss, in_double(batch), train=train)
+    found = Hessian(model, loss, batch, **options) @ torch.eye(len(truth))
+    assert truth.norm() > 0
+    assert (found - truth).norm() < tolerance * truth.norm()

@@ -123,6 +123,6 @@ def _in_terms_of_the_loss() -> Iterator[None]:
     except NotFinite as error:
         raise NotFinite(
             "The Hessian's products are NaN or infinite. If training has not diverged, the loss "
-            "takes a root, a logarithm or a deviation at exactly zero, or hides a NaN with "
-            "torch.where. Add a small constant there."
+            "takes a root, a power, a logarithm or an angle where its curvature is infinite, as "
+            "at exactly zero, or hides a NaN with torch.where. Add a small constant there."
         ) from error

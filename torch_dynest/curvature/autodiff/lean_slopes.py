@@ -1,63 +1,18 @@
-"""The same first derivatives as PyTorch's, in forms that are better to differentiate again.
-
-Each rule is a hook on a node of the forward pass, so that the forward graph stays as it is.
-"""
+"""Rules for slopes that take less time or memory to differentiate than PyTorch's."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 
+from torch_dynest.curvature.autodiff.slopes import Rule, Slopes, Stated
 from torch_dynest.curvature.autodiff.tape import Node, operation
 from torch_dynest.sandbox import internals
 
-Slopes = Sequence[Any]  # the loss's derivative in each operand of a node; None where not needed
-Rule = Callable[[Node, Slopes, torch.Tensor], Slopes]  # also gets that in the node's result
-
-NORMS = frozenset({"LinalgVectorNorm", "Norm", "Dist"})
 MANY_LOGITS = 2**16
 MANY_ACTIVATIONS = 2**14  # with fewer, a rule costs more than it saves
-
-
-@contextmanager
-def lean_slopes(nodes: Iterable[Node]) -> Iterator[None]:
-    """For one backward pass through `nodes` with `create_graph=True`."""
-    with ExitStack() as hooks:
-        for node in nodes:
-            if rule := _RULES.get(operation(node)):
-                hooks.enter_context(node.register_hook(partial(_apply, rule, node)))
-        yield
-
-
-def _apply(rule: Rule, node: Node, slopes: Slopes, given: Slopes) -> Slopes | None:
-    if given[0] is None or slopes[0] is None:
-        return None
-    try:
-        return tuple(rule(node, slopes, given[0]))
-    except internals.Missing:
-        return None
-
-
-class _Stated(torch.autograd.Function):
-    """Known `values`, as a function of `inputs` whose vector-Jacobian product is `derivative`."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Slopes, derivative: Callable[..., Any], *inputs: Any) -> Any:
-        ctx.derivative = derivative
-        ctx.save_for_backward(*inputs)
-        ctx.set_materialize_grads(False)
-        return tuple(None if value is None else value.detach() for value in values)
-
-    @staticmethod
-    def backward(ctx: Any, *vectors: Any) -> Any:
-        if all(vector is None for vector in vectors):
-            return (None,) * len(ctx.needs_input_grad)
-        return None, None, *ctx.derivative(*ctx.saved_tensors, *vectors)
 
 
 def _likelihood(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
@@ -74,7 +29,7 @@ def _log_softmax(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     def derivative(logs: torch.Tensor, vector: torch.Tensor) -> Slopes:
         return [logs.exp().mul_(factors) * vector]
 
-    return _Stated.apply(slopes, derivative, internals.saved(node, "result"))
+    return Stated.apply(slopes, derivative, internals.saved(node, "result"))
 
 
 def _activation(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
@@ -90,22 +45,6 @@ def _activation(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     (first,) = torch.autograd.grad(value, point, torch.ones_like(value), create_graph=True)
     (second,) = torch.autograd.grad(first, point, given.detach())
     return [given * first.detach() + (x - point.detach()) * second]
-
-
-def _norm(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
-    """PyTorch gives a zero vector, such as a dead or padded row, no slope and a NaN curvature."""
-    x = internals.saved(node, "self") - internals.saved(node, "other", 0)
-    size = internals.saved(node, "result")
-    order = internals.saved(node, "p" if internals.has_saved(node, "p") else "ord")
-    if order not in (2, None) or x.is_complex() or x.dtype != size.dtype or not x.ndim:
-        return slopes
-    axes = [axis % x.ndim for axis in internals.saved_axes(node) or range(x.ndim)]
-    scale = given / size.masked_fill(size == 0, torch.inf)
-    slope = x * scale.reshape([1 if i in axes else n for i, n in enumerate(x.shape)])
-    return [
-        None if theirs is None else (sign * slope).sum_to_size(theirs.shape)
-        for sign, theirs in zip((1, -1), slopes, strict=False)
-    ]
 
 
 def _convolution(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
@@ -176,7 +115,7 @@ def _batch_norm(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
             _combined(b - factor * mean_u, (factor, u), (a - factor * tilt_u, x)),
         )
 
-    return _Stated.apply(slopes, derivative, inputs, gain, given)
+    return Stated.apply(slopes, derivative, inputs, gain, given)
 
 
 def _combined(total: torch.Tensor, *terms: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
@@ -185,13 +124,12 @@ def _combined(total: torch.Tensor, *terms: tuple[torch.Tensor, torch.Tensor]) ->
     return total
 
 
-_RULES: dict[str, Rule] = {
+LEAN: dict[str, Rule] = {
     "NllLoss": _likelihood,
     "NllLoss2D": _likelihood,
     "LogSoftmax": _log_softmax,
     "Gelu": _activation,
     "Silu": _activation,
-    **dict.fromkeys(NORMS, _norm),
     "Convolution": _convolution,
     "NativeBatchNorm": _batch_norm,
     "CudnnBatchNorm": _batch_norm,

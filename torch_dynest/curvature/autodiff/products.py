@@ -15,7 +15,9 @@ import torch
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 
-from torch_dynest.curvature.autodiff.lean_slopes import NORMS, lean_slopes
+from torch_dynest.curvature.autodiff.finite_slopes import FINITE
+from torch_dynest.curvature.autodiff.lean_slopes import LEAN
+from torch_dynest.curvature.autodiff.slopes import restated
 from torch_dynest.curvature.autodiff.tape import RESHAPES, Node, operands, operation, reachable
 from torch_dynest.sandbox.isolation import recording, true_float32
 
@@ -54,7 +56,7 @@ def backward(
 
 def recorded_backward(outputs: Sequence[Any], points: Sequence[Point], seeds: Vectors) -> Vectors:
     """Jᵀ `seeds`, with a graph. Its derivative in the seeds is J, which needs no forward mode."""
-    with lean_slopes(node for node in _below(outputs) if operation(node) in NORMS):
+    with restated(_below(outputs), FINITE):
         return backward(outputs, points, seeds, create_graph=True)
 
 
@@ -114,7 +116,7 @@ def hessian(loss: torch.Tensor, points: Sequence[Point], take: Take | None = Non
         if take is not None:
             take(place, term.detach())
 
-    with lean_slopes(_below([loss])):
+    with restated(_below([loss]), LEAN | FINITE):
         gradient(loss, points, note, create_graph=True)
     return Pullback(edges, points, lambda vectors: [vectors[place] for place in places])
 

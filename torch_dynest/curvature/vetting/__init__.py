@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
+from torch_dynest.curvature.autodiff.finite_slopes import NORMS
 from torch_dynest.curvature.autodiff.graph import Graph
-from torch_dynest.curvature.autodiff.lean_slopes import NORMS
 from torch_dynest.curvature.autodiff.tape import Tape, operation
 from torch_dynest.curvature.passes import Passes
 from torch_dynest.curvature.vetting import batch_statistics
