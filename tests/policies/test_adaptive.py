@@ -59,6 +59,28 @@ def test_a_jump_gets_more_queries_than_a_quiet_step():
     assert jump > 5 * quiet
 
 
+class Whole:
+    """A normal sample about the state, in one piece, so that two of them show little variance."""
+
+    pilot = 2
+
+    def draw(self, state, k, generator):
+        return torch.randn(k, generator=generator, dtype=torch.float64)
+
+    def evaluate(self, state, probes):
+        return state * (1 + probes)
+
+
+def test_two_samples_after_a_leap_in_the_variance_are_covered():
+    covered = []
+    for seed in range(300):
+        tracker = Tracker(Whole(), Adaptive(0.3), seed=seed)
+        tracker.update(1.0)
+        estimate = tracker.update(1000.0, max_queries=2)
+        covered.append(estimate.low <= 1000 <= estimate.high)
+    assert np.mean(covered) >= 0.92
+
+
 def test_a_trace_of_zero_does_not_buy_endless_probes():
     tracker = Tracker(Sampled(), Adaptive(0.1))
     tracker.update(TRACELESS)

@@ -18,6 +18,7 @@ from torch_dynest.sampling import Samples, Step
 TINY = 1e-300
 TRUSTED = 8  # pilots' worth of samples that can overrule the last step's variance
 _MEMORY = 10.0  # degrees of freedom that the last step's variance counts for
+_CHANCE = 8.0  # how many times that variance a few samples can show, with no change
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Evidence:
     def weigh(self) -> Verdict:
         every, pairs, last, n = self._every, self.pairs, self.last, self.count
         assert every is not None
-        mean, spread, dof = every.x.mean(0), self._steadied(every), self._weight() + every.dof
+        mean, spread, dof = every.x.mean(0), self._steadied(every), self._dof(every)
         if pairs is None or last is None:
             return Verdict(Belief(mean, spread / n, dof), spread, dof)
 
@@ -90,6 +91,12 @@ class Evidence:
 
     def _weight(self) -> Array:
         return np.minimum(self.notes.get("spread_dof", 0.0), _MEMORY)
+
+    def _dof(self, samples: Samples) -> Array:
+        """After a leap in the variance, the last step's says nothing of how well it is known."""
+        spread, usual = samples.covariance[0], _CHANCE * self.notes.get("spread", 0.0)
+        relevance = np.divide(usual, spread, np.ones_like(spread), where=spread > usual)
+        return samples.dof + relevance * self._weight()
 
     def _steadied(self, samples: Samples) -> Array:
         """The variance, pooled with the last step's but never downward: a jump shows at once.
