@@ -6,7 +6,11 @@ PIP := -m pip install --quiet --no-compile --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 PYTEST := pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 PAPER := guarantee burst_cost burst_ablations burst_pareto density_methods
-MONITOR := speed products cadence memory accuracy costs exact compiled distributed learning_rate
+MONITOR := speed products cadence rough memory accuracy costs exact compiled distributed learning_rate
+
+# Long statistical runs, several processes, compilers and the benchmarks' quick forms.
+SLOW := $(addprefix tests/,tracks/test_on_the_mlp.py integrations/test_processes.py distributed \
+	curvature/test_compiled.py test_benchmarks.py test_paper_benchmarks.py)
 
 # The tests that depend most on PyTorch's version. Of the zoo's ways to the trace, only the default.
 VERSIONED := $(addprefix tests/,sandbox per_example curvature test_architectures.py \
@@ -16,7 +20,7 @@ VERSIONED := $(addprefix tests/,sandbox per_example curvature test_architectures
 # Packages are installed uncompiled. Without a bytecode cache, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest sgdr paper benchmarks
+.PHONY: demo test test-slow test-newest sgdr paper benchmarks
 
 demo: .venv/examples
 	$(BIN)/python examples/digits.py
@@ -25,7 +29,10 @@ test: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) $(addprefix --ignore=,$(SLOW))
+
+test-slow: .venv/test
+	$(BIN)/$(PYTEST) $(SLOW)
 
 test-newest: $(NEWEST)/ready
 	$(NEWEST)/bin/$(PYTEST) $(VERSIONED)
@@ -50,9 +57,12 @@ benchmarks: .venv/test
 	$(INSTALL) --no-deps -r benchmarks/requirements.txt
 	touch $@
 
-$(NEWEST)/ready: pyproject.toml constraints.txt constraints-newest.txt
+$(NEWEST)/torch: pyproject.toml constraints.txt constraints-newest.txt
 	$(PYTHON) -m venv $(NEWEST)
 	grep -v '^torch==' constraints.txt | cat - constraints-newest.txt > $(NEWEST)/constraints.txt
 	$(NEWEST)/bin/python $(PIP) -c $(NEWEST)/constraints.txt torch torchvision
+	touch $@
+
+$(NEWEST)/ready: $(NEWEST)/torch
 	$(NEWEST)/bin/python $(PIP) -c $(NEWEST)/constraints.txt -e '.[test]' timm diffusers
 	touch $@
