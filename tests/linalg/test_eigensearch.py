@@ -44,6 +44,18 @@ def test_a_search_that_is_cut_short_still_holds_the_truth(spare, budget):
     assert np.mean(hits, axis=0).min() >= 0.9
 
 
+@pytest.mark.parametrize("budget", [6, 100])
+def test_a_search_after_a_leap_does_not_trust_the_old_lower_end(budget):
+    before, hits = with_spectrum(VALUES / 100), []
+    tops, bulk = torch.tensor([400.0, 250, 120, 60, -40]), torch.zeros(195)
+    after = with_spectrum(torch.cat([tops, bulk]).roll(50))
+    for seed in range(60):
+        last = Search(before, 1, 0.01, seed, lowest=True).run(None, 100).carried
+        found = Search(after, 1, 0.01, seed + 100, lowest=True).run(last, budget)
+        hits.append(holds(found.estimates[1], -40))
+    assert np.mean(hits) >= 0.95
+
+
 def test_close_eigenvectors_that_turn_into_each_other_do_not_hide_the_top():
     """A mix of the two old ones can be the new second, on which one sequence would settle."""
     before, misses = torch.diag(torch.cat([torch.tensor([1.0, 0.93]), VALUES[4:] / 4])), 0

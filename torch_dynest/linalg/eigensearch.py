@@ -29,6 +29,7 @@ _DOUBTFUL_REACH = 3
 _GUARDS = 3  # eigenvectors below the wanted ones, carried to see them cross
 _WARM_STEPS, _COLD_STEPS, _MOST_STEPS = 3, 16, 300  # for each wanted eigenvalue
 _FEW, _BLIND = 7, 5  # products: too few to settle, and too few to have seen the lower end
+_LEAP = 4  # once the spectrum has grown this many times, its lower end must be found anew
 # Weights in a start vector, beside the wanted eigenvector's 1. The lowest eigenvalue lies close
 # to the bulk and converges slowly, so it gets a head start.
 _GUARD_WEIGHT, _LOWEST_WEIGHT, _SCOUT_WEIGHT = 0.5, 2.0, 0.8
@@ -90,6 +91,7 @@ class Search:
         sketch = Sketch(lanczos.basis[0], 4 if self.lowest else 2) if slides else None
         fewest = min(size, (_WARM_STEPS if last else _COLD_STEPS) * width)
         goal = max(fewest, last["steps"] if last else 0)
+        familiar = _LEAP * np.abs(last["values"]).max() if last and self.lowest else np.inf
         while True:
             steps = min(goal, budget) - lanczos.products
             lanczos.grow(
@@ -97,6 +99,8 @@ class Search:
             )
             (projected,) = lanczos.projected()
             ritz = ritz_pairs(projected, lanczos.done)
+            if leapt := np.abs(ritz.values).max() > familiar:
+                fewest = min(size, _COLD_STEPS * width)
             used_up = not ritz.residuals.any()
             settled = used_up or (lanczos.products >= fewest and self._settled(ritz))
             if settled or lanczos.products >= budget:
@@ -109,8 +113,9 @@ class Search:
                 goal = lanczos.products + max(k, lanczos.products // 6)
         kept = self.lowest + 1 if sketch else min(k + _GUARDS + 1, capacity // 2)
         keep = self._ends(len(ritz.values), kept)
-        first_look = self._first_look(lanczos, projected, fewest) if last else 0
-        estimates = self._estimates(ritz, lanczos.basis.dtype, settled, lanczos.products)
+        first_look = self._first_look(lanczos, projected, fewest) if last and not leapt else 0
+        blind = lanczos.products < (fewest if leapt else _BLIND)
+        estimates = self._estimates(ritz, lanczos.basis.dtype, settled, blind)
         coordinates, tilt = ritz.coordinates[:, keep], _tilt(ritz) * (1 if settled else 2)
         if sketch:
             del lanczos
@@ -200,14 +205,14 @@ class Search:
         return steps
 
     def _estimates(
-        self, ritz: Ritz, dtype: torch.dtype, settled: bool, steps: int
+        self, ritz: Ritz, dtype: torch.dtype, settled: bool, blind: bool
     ) -> list[Estimate]:
         radius = float(np.abs(ritz.values).max())
         rounding = 64 * torch.finfo(dtype).eps * radius
         estimates = []
         for place in [*range(self.k), *[-1] * self.lowest]:
             value, residual = float(ritz.values[place]), float(ritz.residuals[place])
-            if place < 0 and steps < _BLIND and not settled:
+            if place < 0 and blind and not settled:
                 residual = max(residual, radius / _DOUBTFUL_REACH)
             is_sure = settled and place >= 0
             reach = residual * (1 if is_sure else _DOUBTFUL_REACH) + rounding
