@@ -72,8 +72,9 @@ def judge(problem, reading, products, model, optimizer, before):
         # The estimates must still be those of the products' own matrix
         own = products.operator.multiply(torch.eye(len(reference.start), dtype=problem.dtype))
         found = claims.of_spectrum(reading, reference, own.double())
-        is_kept = problem.feed != "resampled"
-        return found + (claims.of_trace(reading, reference, own.double()) if is_kept else [])
+        if problem.feed == "resampled":  # the trace is of other data, but the matrix is symmetric
+            return found + claims.of_products(*products.found, reference, own.double())
+        return found + claims.of_trace(reading, reference, own.double())
     dense = reference.dense()
     found = claims.of_products(*products.found, reference, dense)
     found += claims.of_spectrum(reading, reference, dense)
