@@ -101,3 +101,13 @@ def test_sums_over_millions_of_parameters_keep_their_precision():
     reading = monitor.step()
     assert reading["sharpness"].value == pytest.approx(5, rel=3e-4)
     assert reading["moment/2"].value == pytest.approx(25, rel=1e-3)
+
+
+def test_moments_deflate_again_as_soon_as_a_large_eigenvalue_makes_them_dear():
+    flat, products = torch.linspace(0.5, 1, 600), []
+    model, monitor = quadratic_monitor(with_spectrum(flat), Moments(4))
+    for step in range(8):
+        if step >= 3:  # it turns at each step, so that pairs cannot help
+            model.matrix.copy_(with_spectrum(torch.cat([torch.tensor([30.0]), flat[1:]]), step))
+        products.append(monitor.step().products)
+    assert max(products[4:]) < products[3] / 4

@@ -72,12 +72,14 @@ def rank_worth_having(
 
     Left in, an eigenvalue λ adds 2 λ^(2k) to the variance of one sample of tr(H^k).
     """
+    if used is None and cost > 1 and (progress.capped or spent > _RETRIAL * TRIAL_RANK):
+        return TRIAL_RANK  # high powers grow dear only through a few large eigenvalues
     belief = progress.belief
     if belief is None or not (belief.variance > 0).any():
         return 0
     if used is None:
-        is_time = progress.capped or (spent > 4 * TRIAL_RANK and progress.index % _RETRIAL == 1)
-        return TRIAL_RANK if is_time and (cost > 1 or not progress.capped) else 0
+        is_time = spent > 4 * TRIAL_RANK and progress.index % _RETRIAL == 1
+        return TRIAL_RANK if is_time and not progress.capped else 0
     target: Array = belief.notes.get("target", belief.variance)[: len(powers)]
     values = used.values.numpy()[:, None]
     with np.errstate(all="ignore"):
