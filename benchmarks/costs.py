@@ -4,52 +4,16 @@ The monitor reads at every step. The reference is taken on evenly spaced steps w
 and ARPACK: the dominant eigenvalues exactly, and the rest of each moment from many probes.
 """
 
-import copy
 from functools import partial
 
 import measure
 import numpy as np
+import reference
 import report
-import torch
 import workloads
-from scipy.sparse.linalg import LinearOperator, eigsh
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from tqdm import tqdm
 
 from torch_dynest import HessianMonitor, Moments, Sharpness
-
-POWERS = np.array([2, 3, 4])
-
-
-def plain_operator(workload):
-    """On the host, whatever the workload's device."""
-    model = copy.deepcopy(workload.model).cpu()
-    parameters, (inputs, targets) = list(model.parameters()), (t.cpu() for t in workload.data)
-    with sdpa_kernel(SDPBackend.MATH):
-        loss = workload.criterion(model(inputs), targets)
-    slope = torch.cat(
-        [g.flatten() for g in torch.autograd.grad(loss, parameters, create_graph=True)]
-    )
-
-    def multiply(vector):
-        seed = torch.tensor(vector, dtype=slope.dtype).flatten()
-        parts = torch.autograd.grad(slope, parameters, seed, retain_graph=True)
-        return torch.cat([part.flatten() for part in parts]).double().numpy()
-
-    return LinearOperator((len(slope), len(slope)), multiply, dtype=np.float64)
-
-
-def reference(workload, probes):
-    """The largest eigenvalue, the moments, and the variance of one fresh probe."""
-    operator, rng = plain_operator(workload), np.random.default_rng(0)
-    z = rng.choice([-1.0, 1.0], (operator.shape[0], probes))
-    values, vectors = eigsh(operator, 24, tol=1e-4, v0=z[:, 0])
-    once = operator @ z
-    twice = operator @ once
-    samples = np.stack([(a * b).sum(0) for a, b in ((once, once), (once, twice), (twice, twice))])
-    dominant = values ** POWERS[:, None]
-    moments = dominant.sum(1) + (samples - dominant @ (vectors.T @ z) ** 2).mean(1)
-    return values.max(), moments, samples.var(1, ddof=1)
 
 
 def track_costs(name, steps, scored, probes, device):
@@ -62,11 +26,13 @@ def track_costs(name, steps, scored, probes, device):
         moments, sharpness = (monitor.step() for monitor in monitors)
         products.append([moments.products, sharpness.products])
         if step % (steps // scored) == steps // scored // 2:
-            top, truth, variance = reference(workload, probes)
-            misses.append(sharpness["sharpness"].value / top - 1)
+            operator = reference.plain_operator(workload)
+            values, sums, _, variances = reference.moments(operator, probes, dominant=24)
+            truth, variance = sums[1:], variances[1:]
+            misses.append(sharpness["sharpness"].value / values.max() - 1)
             # The third moment can cancel to zero, so it is judged as its tolerance is set.
             sizes = np.maximum(np.abs(truth), [0, np.sqrt(truth[0] * truth[2]) / 2, 0])
-            errors.append(([moments[f"moment/{k}"].value for k in POWERS] - truth) / sizes)
+            errors.append(([moments[f"moment/{k}"].value for k in (2, 3, 4)] - truth) / sizes)
             noise.append(variance / sizes**2)
     mean, squared = np.mean(products, axis=0), np.mean(np.square(errors), axis=0)
     # Fresh probes take two products each, and need only match us on the moment easiest for them.

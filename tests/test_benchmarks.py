@@ -58,3 +58,9 @@ def test_a_short_run_gets_every_curve_and_ends_with_a_reading(results):
     (row,) = results("cadence").values()
     assert row["trace"] >= 2 and row["first reading: products"] > 256  # a full one
     assert min(row[key] for key in ("sharpness", "step/critical_lr", "moment/2", "density")) >= 1
+
+
+def test_rough_readings_are_near_the_reference(results):
+    (scores,) = results("rough").values()
+    assert len(scores) == 7 and all(row["coverage %"] >= 50 for row in scores.values())
+    assert scores["sharpness"]["median error %"] < 10
