@@ -8,9 +8,9 @@ PYTEST := pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 PAPER := guarantee burst_cost burst_ablations burst_pareto density_methods
 MONITOR := speed products cadence rough memory accuracy costs exact compiled distributed learning_rate
 
-# Long statistical runs, several processes, compilers and the benchmarks' quick forms.
+# Long statistical runs, several processes and compilers.
 SLOW := $(addprefix tests/,tracks/test_on_the_mlp.py integrations/test_processes.py distributed \
-	curvature/test_compiled.py test_benchmarks.py test_paper_benchmarks.py)
+	curvature/test_compiled.py)
 
 # The tests that depend most on PyTorch's version. Of the zoo's ways to the trace, only the default.
 VERSIONED := $(addprefix tests/,sandbox per_example curvature test_architectures.py \
@@ -20,7 +20,7 @@ VERSIONED := $(addprefix tests/,sandbox per_example curvature test_architectures
 # Packages are installed uncompiled. Without a bytecode cache, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-newest sgdr paper benchmarks
+.PHONY: demo test test-slow test-newest test-benchmarks sgdr paper benchmarks
 
 demo: .venv/examples
 	$(BIN)/python examples/digits.py
@@ -29,10 +29,13 @@ test: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/$(PYTEST) $(addprefix --ignore=,$(SLOW))
+	$(BIN)/$(PYTEST) -k 'not benchmark' $(addprefix --ignore=,$(SLOW))
 
 test-slow: .venv/test
-	$(BIN)/$(PYTEST) $(SLOW)
+	$(BIN)/$(PYTEST) -k 'not benchmark' $(SLOW)
+
+test-benchmarks: .venv/test
+	$(BIN)/$(PYTEST) -k benchmark
 
 test-newest: $(NEWEST)/ready
 	$(NEWEST)/bin/$(PYTEST) $(VERSIONED)
