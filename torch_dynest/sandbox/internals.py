@@ -53,11 +53,11 @@ def saved(node: Any, name: str, default: Any = _REQUIRED) -> Any:
     return _field(node, f"_saved_{name}", default)
 
 
-def saved_axes(node: Any) -> list[int] | None:
-    """The axes along which the operation ran, or `None` for all. They are kept without signs."""
-    axes = saved(node, "dim", None)
+def saved_axes(node: Any, default: Any = _REQUIRED) -> list[int]:
+    """The axes along which the operation ran, or none for all. They are kept without signs."""
+    axes = saved(node, "dim", default)
     axes = [axes] if isinstance(axes, int) else axes or []
-    return [(axis + 2**63) % 2**64 - 2**63 for axis in axes] or None
+    return [(axis + 2**63) % 2**64 - 2**63 for axis in axes]
 
 
 def has_saved(node: Any, name: str) -> bool:

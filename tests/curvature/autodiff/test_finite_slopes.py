@@ -4,7 +4,7 @@ import warnings
 import pytest
 import torch
 import torch.nn.functional as F
-from support.curvatures import assert_right, jacobian
+from support.curvatures import assert_right, gauss_newton_of, jacobian
 from support.zoo import Net, cross_entropy, rows
 from torch import nn
 
@@ -39,12 +39,10 @@ def test_a_padded_row_adds_no_nan(name, curvature):
     twin = copy.deepcopy(model).double()
     logits = twin(x.double())
     if curvature == "ggn":
-        p = logits.detach().softmax(1)
-        outputs, middle = logits, torch.block_diag(*(p.diag_embed() - p[:, None] * p[..., None]))
+        truth = gauss_newton_of(lambda z: F.cross_entropy(z, y), [logits], twin)
     else:
-        outputs, middle = F.cross_entropy(logits, y, reduction="none"), torch.eye(len(y)).double()
-    slopes = jacobian(outputs, twin)
-    truth = slopes.T @ middle @ slopes / len(y)
+        slopes = jacobian(F.cross_entropy(logits, y, reduction="none"), twin)
+        truth = slopes.T @ slopes / len(y)
     return assert_right(model, cross_entropy, (x, y), truth, curvature=curvature)
 
 

@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_dynest import Hessian
 from torch_dynest.curvature.autodiff import lean_slopes, products
+from torch_dynest.sandbox import internals
 
 pytestmark = pytest.mark.filterwarnings("error:torch_dynest")
 
@@ -89,3 +90,12 @@ def test_a_depthwise_convolution_is_not_differentiated_one_group_at_a_time():
         return sum(event.name == "aten::convolution" for event in profile.function_events)
 
     assert 0 < convolutions(16) == convolutions(2)
+
+
+def test_a_softmax_whose_axis_cannot_be_read_keeps_pytorchs_slope(monkeypatch):
+    def without_axes(read):
+        return lambda node, name, *more: read(node, "gone" if name == "dim" else name, *more)
+
+    for name in ("saved", "has_saved"):
+        monkeypatch.setattr(internals, name, without_axes(getattr(internals, name)))
+    assert_exact(nn.Identity(), LOSSES["by pixel"], "eval")

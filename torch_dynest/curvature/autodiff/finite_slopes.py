@@ -21,7 +21,7 @@ def _norm(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     size = internals.saved(node, "result")
     if x.is_complex() or x.dtype != size.dtype or not x.ndim or not x.numel():
         return slopes
-    axes = [axis % x.ndim for axis in internals.saved_axes(node) or range(x.ndim)]
+    axes = [axis % x.ndim for axis in internals.saved_axes(node, None) or range(x.ndim)]
     if operation(node) == "Std":
         correction = internals.saved(node, "correction")
         degrees = x.numel() / size.numel() - (1 if correction is None else correction)

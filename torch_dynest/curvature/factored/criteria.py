@@ -99,7 +99,7 @@ def criterion_root(loss: torch.Tensor, criterion: Node) -> Root | None:
 def _softmax_root(loss: torch.Tensor, node: Node) -> Root | None:
     """A root of w (diag p - p pᵀ) for each row."""
     (slope,) = torch.autograd.grad(loss, [GradientEdge(node, 0)], retain_graph=True)
-    (axis,) = internals.saved_axes(node) or [0]
+    (axis,) = internals.saved_axes(node)
     weight = -slope.sum(axis, keepdim=True).movedim(axis, -1)
     del slope
     if not bool((weight >= 0).all()):

@@ -22,11 +22,12 @@ def _magnitudes(x: torch.Tensor) -> torch.Tensor:
 def _of_norm(node: Any, order: str) -> torch.Tensor | None:
     if saved(node, order) not in (2, None):
         return None
-    return _magnitudes(saved(node, "self") - saved(node, "other", 0)).sum(saved_axes(node))
+    axes = saved_axes(node, None) or None
+    return _magnitudes(saved(node, "self") - saved(node, "other", 0)).sum(axes)
 
 
 def _of_deviation(node: Any) -> torch.Tensor:
-    return saved(node, "self").var(saved_axes(node), correction=saved(node, "correction"))
+    return saved(node, "self").var(saved_axes(node) or None, correction=saved(node, "correction"))
 
 
 _SQUARES: dict[str, Callable[[Any], torch.Tensor | None]] = {
