@@ -49,7 +49,11 @@ paper: sgdr
 benchmarks: .venv/test
 	for name in $(MONITOR); do $(BIN)/python benchmarks/$$name.py || exit; done
 
-.venv/examples: pyproject.toml constraints.txt
+# Both environments may be set up at once, and `venv` fails if its folder appears while it starts.
+.venv:
+	mkdir -p $@
+
+.venv/examples: pyproject.toml constraints.txt | .venv
 	$(PYTHON) -m venv .venv
 	$(INSTALL) torch==2.13.0
 	$(INSTALL) -e '.[examples]'
@@ -60,7 +64,7 @@ benchmarks: .venv/test
 	$(INSTALL) --no-deps -r benchmarks/requirements.txt
 	touch $@
 
-$(NEWEST)/torch: pyproject.toml constraints.txt constraints-newest.txt
+$(NEWEST)/torch: pyproject.toml constraints.txt constraints-newest.txt | .venv
 	$(PYTHON) -m venv $(NEWEST)
 	grep -v '^torch==' constraints.txt | cat - constraints-newest.txt > $(NEWEST)/constraints.txt
 	$(NEWEST)/bin/python $(PIP) -c $(NEWEST)/constraints.txt torch torchvision
