@@ -21,6 +21,9 @@ AT_ZERO = {
     "biased deviation": lambda x: x * x.std(1, correction=0).exp()[:, None],
     "power": lambda x: x.abs().add(x.any(1, keepdim=True)) ** 1.5,
     "pairs": lambda x: x + F.pairwise_distance(x, x.roll(1, 1), eps=0, keepdim=True),
+    "root": lambda x: x.relu().sqrt(),
+    "pooling": lambda x: F.lp_pool1d(x.relu()[:, None].repeat(1, 1, 2), 3, 2)[:, 0],
+    "mish": lambda x: F.mish(x + torch.tensor([0, 200, -200])) - torch.tensor([0, 200, 0]),
 }
 
 

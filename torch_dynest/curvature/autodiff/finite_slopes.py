@@ -1,15 +1,16 @@
-"""Rules for slopes whose derivative PyTorch makes NaN at zero.
+"""Rules for slopes whose derivative PyTorch makes NaN where the true one is finite.
 
-Such zeros are common, and add no curvature: a padded or dead row, or an example that a focal loss
-has got entirely right.
+That is mostly at zeros, which are common and add no curvature: a padded or dead row, or an example
+that a focal loss has got entirely right.
 """
 
 from __future__ import annotations
 
 import torch
+import torch.nn.functional as F
 
 from torch_dynest.curvature.autodiff.slopes import Rule, Slopes, Stated
-from torch_dynest.curvature.autodiff.tape import Node, operation
+from torch_dynest.curvature.autodiff.tape import Node, operands, operation, reachable
 from torch_dynest.sandbox import internals
 
 NORMS = frozenset({"LinalgVectorNorm", "Norm", "Dist", "Std"})
@@ -39,8 +40,10 @@ def _norm(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
 def _power(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     """Between 1 and 2, a power's curvature at zero is infinite. Times zero, it is none."""
     power = internals.saved(node, "exponent", None)
-    if not isinstance(power, float) or not 1 < power < 2 or given.is_complex():
+    if not isinstance(power, float) or not 0 < power < 2 or given.is_complex():
         return slopes
+    if power <= 1:
+        return _root(node, slopes, given, power)
 
     def derivative(x: torch.Tensor, g: torch.Tensor, vector: torch.Tensor) -> Slopes:
         weight = power * (power - 1) * vector * g
@@ -50,4 +53,26 @@ def _power(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
     return Stated.apply(slopes, derivative, internals.saved(node, "self"), given)
 
 
-FINITE: dict[str, Rule] = {**dict.fromkeys(NORMS, _norm), "Pow": _power}
+def _root(node: Node, slopes: Slopes, given: torch.Tensor, power: float = 0.5) -> Slopes:
+    """Its slope at zero is infinite, but a ReLU before it passes none on. `LPPool` ends so."""
+    factors = reachable(operands(node), lambda n: operands(n) if operation(n) == "Mul" else ())
+    if "Relu" not in map(operation, factors):
+        return slopes
+    is_square_root = operation(node) == "Sqrt"
+    x = internals.saved(node, "result") ** 2 if is_square_root else internals.saved(node, "self")
+    return [given * power * x.masked_fill(x == 0, 1) ** (power - 1) * (x != 0)]
+
+
+def _mish(node: Node, slopes: Slopes, given: torch.Tensor) -> Slopes:
+    """PyTorch's takes an exponential that overflows, long after the slope has reached 1."""
+    x = internals.saved(node, "self")
+    gate = F.softplus(x).tanh()
+    return [given * (gate + x * x.sigmoid() * (1 - gate.square()))]
+
+
+FINITE: dict[str, Rule] = {
+    **dict.fromkeys(NORMS, _norm),
+    "Pow": _power,
+    "Sqrt": _root,
+    "Mish": _mish,
+}
