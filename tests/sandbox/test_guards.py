@@ -384,3 +384,15 @@ def test_where_the_bypass_does_not_take_only_checkpointed_models_are_refused(mon
     Hessian(model, criterion, batch)
     with pytest.raises(CurvatureError, match="checkpointing cannot be bypassed"):
         Hessian(model, checkpointed(False), batch)
+
+
+@pytest.mark.parametrize("last", [nn.Tanh, lambda: Net(lambda m, x: Cube.apply(x))])
+def test_a_forward_pass_on_another_thread_is_not_taken_for_an_older_one(last):
+    model, batch = nn.Sequential(nn.Linear(4, 3), nn.Tanh(), nn.Linear(3, 4), last()), rows()
+    truth = dense_by_differences(copy.deepcopy(model), cross_entropy, in_double(batch))
+
+    def loss(m, batch):
+        with ThreadPoolExecutor(1) as pool:
+            return F.cross_entropy(pool.submit(m, batch[0]).result(), batch[1])
+
+    assert_close(matrix(model, loss, batch), truth)

@@ -5,6 +5,7 @@ import itertools
 import random
 from collections import UserDict, namedtuple
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -208,6 +209,17 @@ def _bound_draws():
     return lambda out, own=own: first() + second() + torch.rand((), generator=own)
 
 
+def _schedules():
+    streams = [itertools.count(1, 0.5), *map(iter, (range(1, 99), np.arange(1.0, 99), [2, 3] * 50))]
+    last = iter(torch.arange(1.0, 99))
+    return partial(lambda out, *, last: sum(map(next, streams)) / next(last), last=last)
+
+
+def _collocation_points():
+    engine = torch.quasirandom.SobolEngine(1, scramble=True, seed=0)
+    return lambda out: engine.draw(1)
+
+
 def _state_of_a_backward():
     class Watched(torch.autograd.Function):
         norms = torch.ones(())
@@ -226,6 +238,7 @@ def _state_of_a_backward():
 
 STATES = [_empty_queue, _queue_that_is_read_once_it_is_full, _long_queue, _running_array]
 STATES += [_counter, _first_value, _Annealing, _scheduler, _bound_draws, _state_of_a_backward]
+STATES += [_schedules, _collocation_points]
 
 
 @pytest.mark.parametrize("late", [False, True])
@@ -265,7 +278,7 @@ def test_a_log_of_tensors_gets_no_more_than_the_monitors_calls():
     assert 0 < len(log) < 20
 
 
-@pytest.mark.parametrize("home", ["closure", "module", "list"])
+@pytest.mark.parametrize("home", ["closure", "module", "list", "keyword"])
 @pytest.mark.parametrize("stream", [iter, itertools.cycle, lambda loader: (x for x in loader)])
 def test_a_loss_that_draws_from_a_stream_is_refused_and_takes_nothing(stream, home):
     model, batch = small_problem()
@@ -275,6 +288,7 @@ def test_a_loss_that_draws_from_a_stream_is_refused_and_takes_nothing(stream, ho
         "closure": lambda m: next(items),
         "module": lambda m: next(m.items),
         "list": lambda m: next(streams[0]),
+        "keyword": lambda m, *, items=items: next(items),
     }[home]
     with pytest.raises(CurvatureError, match="draws from an iterator"):
         Hessian(model, lambda m, b: cross_entropy(m, b) * draw(m), batch)

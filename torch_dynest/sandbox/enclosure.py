@@ -20,7 +20,7 @@ from torch_dynest.errors import CurvatureError
 from torch_dynest.sandbox import internals
 from torch_dynest.sandbox.guards.checkpoints import without_checkpoints
 from torch_dynest.sandbox.guards.objects import Scratch, Surroundings
-from torch_dynest.sandbox.guards.tensors import KernelGuard, TensorGuard
+from torch_dynest.sandbox.guards.tensors import KernelGuard, TensorGuard, nodes_behind
 from torch_dynest.sandbox.guards.writes import tensors_in
 from torch_dynest.sandbox.isolation import deferred_interrupt, private_randomness, replaced
 from torch_dynest.sandbox.snapshot import Snapshot
@@ -104,6 +104,7 @@ class Enclosure:
                 stack.enter_context(replaced(self, _is_entered=True))
                 stack.enter_context(within())
                 stack.enter_context(without_checkpoints())
+                stack.enter_context(internals.own_flex_warnings())
                 for module in list(self._vigilance.strays.values()):
                     self._scratch.adopt(module)
                 if self._is_thorough or self._vigilance.hides_writes:
@@ -168,7 +169,7 @@ class Enclosure:
             if isinstance(node, BackwardCFunction):
                 is_ours = internals.function_of(node).__module__.startswith("torch_dynest.")
                 # Each thread numbers its own nodes, so only a forward pass can tell their age.
-                if not internals.in_backward() and internals.node_number(node) < guard.first_node:
+                if not internals.in_backward() and not guard.has_made(node):
                     self._older_nodes.add(node)
                 if node not in self._older_nodes and not is_ours and "apply" not in vars(node):
                     internals.divert_backward(node, partial(_with, self._self, Enclosure._resume))
@@ -236,14 +237,3 @@ def _with(enclosure: weakref.ref[Enclosure], method: Any, /, *args: Any, **kwarg
     if (alive := enclosure()) is None:
         raise CurvatureError("A graph was differentiated after its loss had been let go of.")
     return method(alive, *args, **kwargs)
-
-
-def nodes_behind(roots: Iterable[Any]) -> list[Any]:
-    nodes = list({node: None for node in roots if node is not None})
-    seen = {None, *nodes}
-    for node in nodes:  # it grows
-        for child, _ in node.next_functions:
-            if child not in seen:
-                seen.add(child)
-                nodes.append(child)
-    return nodes

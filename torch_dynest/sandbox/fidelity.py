@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from torch_dynest.sandbox import internals
-from torch_dynest.sandbox.enclosure import nodes_behind
+from torch_dynest.sandbox.guards.tensors import nodes_behind
 from torch_dynest.sandbox.losses import Forward
 from torch_dynest.sandbox.snapshot import Snapshot
 

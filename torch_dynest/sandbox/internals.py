@@ -193,6 +193,8 @@ class EagerDispatchMode(DispatchMode):
 WEIGHT_NORM: Callable[..., torch.Tensor] = _field(torch, "_weight_norm")
 # The operation with which each derivative in forward mode starts.
 MAKE_DUAL: Callable[..., torch.Tensor] = _field(torch, "_make_dual")
+# The class of operators that take functions, as `torch.cond` does.
+HIGHER_ORDER: Any = _imported("torch._ops", "HigherOrderOperator")
 # Where the functions of `torch.nn.functional` are defined.
 FUNCTIONAL_MODULES = ("torch.nn.functional", "torch._C._nn")
 
@@ -252,6 +254,39 @@ def is_tracing() -> bool:
 
 def inductor_compile(graph: Any, inputs: list[Any]) -> Callable[..., Any]:
     return _imported("torch._inductor", "compile")(graph, inputs)
+
+
+# FlexAttention
+
+_FLEX = "torch.nn.attention.flex_attention"
+
+
+def flex_mask(mask: Sequence[Any]) -> tuple[Any, Any, Any, Any]:
+    """Of a `BlockMask` as the operator gets it: the counts and indices of its partial blocks, those
+    of its full ones, a block's size, and its `mask_mod`."""
+    kinds = (int, int, torch.Tensor, torch.Tensor, int, int, Callable)
+    if not all(map(isinstance, (*mask[:4], *mask[-3:]), kinds)):  # type: ignore[arg-type]
+        raise Missing("BlockMask in the layout of PyTorch 2.8")
+    return mask[2:4], mask[4:6], mask[-3:-1], mask[-1]
+
+
+def flex_results(*results: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """The output, each query's log-sum-exp, and from PyTorch 2.9 its largest score."""
+    return results if hasattr(sys.modules[_FLEX], "AuxRequest") else results[:2]
+
+
+@contextmanager
+def own_flex_warnings() -> Iterator[None]:
+    """Running uncompiled is our choice, so PyTorch need not advise the user against it."""
+    package: Any = sys.modules.get(_FLEX)
+    if (shown := getattr(package, "_WARNINGS_SHOWN", None)) is None:
+        yield
+        return
+    package._WARNINGS_SHOWN = shown | {"flex_attention_performance"}
+    try:
+        yield
+    finally:
+        package._WARNINGS_SHOWN = shown
 
 
 # FSDP2

@@ -177,10 +177,11 @@ def _naming_missing_derivatives() -> Iterator[None]:
         yield
     except RuntimeError as error:
         missing = re.search(r"derivative for '?([\w:]+)'? is not implemented", str(error))
-        if missing is None:
+        if missing is None and not isinstance(error, NotImplementedError):
             raise
+        what = missing[1] if missing else f"a step of the backward pass ({str(error)[:120]})"
         raise CurvatureError(
-            f"PyTorch has no derivative for {missing[1]}, so the operation behind it has no "
+            f"PyTorch has no derivative for {what}, so the operation behind it has no "
             f"second derivative. {USE_DIFFERENCES}"
         ) from error
 

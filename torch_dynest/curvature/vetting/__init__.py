@@ -91,8 +91,8 @@ def _examine(passes: Passes, graph: Graph, batch: Any, index: int) -> tuple[int,
     if not same_loss(graph.value, again, passes.device, passes.objective.precision):
         raise CurvatureError(
             f"The loss differs between two identical calls ({graph.value:.7g}, then {again:.7g}). "
-            "It has state or randomness of its own: make it a function of the model, the "
-            "batch and the global random generators."
+            "It has state or randomness of its own, which each call of the monitor's moves on: "
+            "make it a function of the model, the batch and the global random generators."
         )
     if not passes.differentiates_twice:
         return 0, True

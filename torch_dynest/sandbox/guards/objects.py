@@ -28,7 +28,7 @@ from torch_dynest.sandbox.guards.holders import (
     exchange,
     found_within,
 )
-from torch_dynest.sandbox.guards.streams import STREAM_TYPES, ClosedStream
+from torch_dynest.sandbox.guards.streams import STREAM_TYPES, stand_in
 from torch_dynest.sandbox.isolation import GENERATOR_TYPES, replaced
 
 BUILT_IN = frozenset(vars(nn.Module()))
@@ -61,7 +61,7 @@ def _detached(value: Any, depth: int = 2) -> Any:
         if type(value) is np.ndarray and value.size <= _LARGEST_ARRAY:
             return value.copy()
         if issubclass(type(value), STREAM_TYPES):
-            return ClosedStream()
+            return stand_in(value)
         return copy.deepcopy(value) if isinstance(value, GENERATOR_TYPES) else value
     value = value.copy()
     if depth and isinstance(value, dict):

@@ -22,7 +22,10 @@ _INFRASTRUCTURE = {
 _CONCURRENCY = ("threading", "_thread", "queue", "_queue", "concurrent", "multiprocessing")
 # A loss can step these. They count as state even while they hold only numbers.
 STEPPED = (torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler, torch.GradScaler)
-_RECORDS = (SimpleNamespace, argparse.Namespace, UserDict, UserList, *STEPPED)
+_RECORDS = (
+    *(SimpleNamespace, argparse.Namespace, UserDict, UserList, *STEPPED),
+    *(torch.quasirandom.SobolEngine, torch.distributions.Distribution),  # the last has caches
+)
 _RECORD_MODULES = ("transformers.trainer", "transformers.cache_utils")  # teachers, past keys
 _NO_RECORDS = (ModuleType, Enum, torch.Tensor, torch.utils.data.Dataset)
 _GLOBAL_DRAWS: tuple[Any, ...] = (random.random, np.random.random)

@@ -96,7 +96,8 @@ class _Search:
         elif kind in _CALLERS:
             inner = gc.get_referents(value)
         elif kind is partial:
-            inner = value.func, *value.args, *value.keywords.values()
+            inner = value.func, *value.args
+            self.visit(value.keywords or None, depth)
         elif kind in CONTAINERS:
             self._visit_container(value, depth, owned)
         elif issubclass(kind, tuple):
@@ -165,7 +166,8 @@ class _Search:
             for variable in _named(_names(function.__code__), function.__globals__, cells):
                 self._visit_variable(variable, depth)
             self.visit(vars(function), depth)
-        for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
+        self.visit(function.__kwdefaults__, depth)
+        for default in function.__defaults__ or ():
             self.visit(default, depth - 1)
 
     def _visit_variable(self, variable: Any, depth: int) -> None:

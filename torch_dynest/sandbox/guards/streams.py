@@ -1,31 +1,42 @@
-"""Iterators over data, which can be neither copied nor rewound. A pass must not draw from one."""
+"""Iterators, which cannot be rewound. A pass draws from a copy, or must not draw at all."""
 
 from __future__ import annotations
 
+import copy
 import itertools
+from ast import literal_eval
+from collections.abc import Iterator
+from contextlib import suppress
 from types import GeneratorType
-from typing import NoReturn
+from typing import Any, NoReturn
 
+import numpy as np
 from torch.utils.data import dataloader
 
 from torch_dynest.errors import CurvatureError
 
-_OF_LOADERS = [
+# These hold only a place in a sequence, so a copy is cheap. A tensor's iterator is a tuple's.
+_SEQUENCES: tuple[Any, ...] = ([], (), range(0), np.empty(0))
+_PLACES = frozenset(type(way(sequence)) for sequence in _SEQUENCES for way in (iter, reversed))
+_OTHERS = [
     kind
-    for kind in vars(dataloader).values()
-    if getattr(kind, "__module__", "") == dataloader.__name__ and hasattr(kind, "__next__")
+    for module in (itertools, dataloader)
+    for kind in vars(module).values()
+    if getattr(kind, "__module__", "") == module.__name__ and hasattr(kind, "__next__")
 ]
-STREAM_TYPES = (
-    *(GeneratorType, enumerate, filter, map, zip),
-    *(itertools.chain, itertools.cycle, itertools.islice),
-    *_OF_LOADERS,
-)
+STREAM_TYPES: tuple[type, ...] = (*_PLACES, GeneratorType, enumerate, filter, map, zip, *_OTHERS)
 
 
-class ClosedStream:
+def stand_in(stream: Any) -> Iterator[Any]:
     """What a pass finds in a stream's place."""
+    if type(stream) is itertools.count:  # from Python 3.14, only its text shows its state
+        with suppress(ValueError):
+            return itertools.count(*literal_eval(f"[{repr(stream)[len('count(') : -1]}]"))
+    return copy.copy(stream) if type(stream) in _PLACES else _Closed()
 
-    def __iter__(self) -> ClosedStream:
+
+class _Closed:
+    def __iter__(self) -> _Closed:
         return self
 
     def __next__(self) -> NoReturn:

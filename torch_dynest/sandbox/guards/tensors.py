@@ -20,6 +20,7 @@ from torch_dynest.sandbox import internals
 from torch_dynest.sandbox.guards import memory
 from torch_dynest.sandbox.guards.writes import tensors_in, written
 from torch_dynest.sandbox.internals import memory_of
+from torch_dynest.sandbox.rewrites import higher_order
 
 Handler = Callable[..., Any]  # takes the function, and then its arguments
 
@@ -74,6 +75,9 @@ class TensorGuard(TorchFunctionMode):
             return func(self.stand_ins.get(id(args[0]), args[0]), *args[1:], **(kwargs or {}))
         if func is torch.Tensor.__hash__:  # a tensor may be a dictionary's key
             return func(*args, **(kwargs or {}))
+        if isinstance(func, internals.HIGHER_ORDER) and func.__name__ in higher_order.FORMULAS:
+            with self:  # its functions are the user's
+                return higher_order.FORMULAS[func.__name__](*args, **(kwargs or {}))
         given, args = args, [self._shown(value) for value in args]
         kwargs = {name: self._shown(value) for name, value in kwargs.items()} if kwargs else {}
         for tensor in written(func, args, kwargs):
@@ -94,6 +98,13 @@ class TensorGuard(TorchFunctionMode):
     def owns(self, tensor: torch.Tensor) -> bool:
         """Whether this object was made by the pass or for it."""
         return id(tensor) in self._lenders or memory_of(tensor) in self.fresh
+
+    def has_made(self, node: Any) -> bool:
+        """Whether this pass made the node. On another thread, only its leaves tell."""
+        if internals.node_number(node) >= self.first_node:
+            return True
+        leaves = (getattr(each, "variable", None) for each in nodes_behind([node]))
+        return any(leaf is not None and self.owns(leaf) for leaf in leaves)
 
     def lends(self, place: int) -> bool:
         """Whether this memory is known to be older than the pass."""
@@ -147,7 +158,7 @@ class TensorGuard(TorchFunctionMode):
             self._note(stand_in, None, [shown])
         elif node is not None and internals.in_backward():
             return tensor  # a device's thread numbers its nodes anew, so their age is not known
-        elif node is not None and internals.node_number(node) >= self.first_node:
+        elif node is not None and self.has_made(node):
             self._borrow(tensor, memory_of(tensor))
             return tensor
         else:
@@ -193,12 +204,16 @@ class KernelGuard(internals.EagerDispatchMode):
         was_needed: Whether it has stopped a write that the guard had missed.
     """
 
+    supports_higher_order_operators = True  # only to refuse them by name
+
     def __init__(self, guard: TensorGuard) -> None:
         super().__init__()
         self.guard, self.was_needed = guard, False
         self._versions: list[tuple[torch.Tensor, int]] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if isinstance(func, internals.HIGHER_ORDER):
+            raise higher_order.refusal(func)
         guard, kwargs, reshapes = self.guard, kwargs or {}, torch.Tag.inplace_view in func.tags
         with internals.without_function_modes():
             for tensor in () if reshapes else written(func, args, kwargs):
@@ -224,3 +239,14 @@ class KernelGuard(internals.EagerDispatchMode):
         super().__exit__(*error)
         while self._versions:  # a graph of the user's may have saved the tensor
             internals.set_version(*self._versions.pop())
+
+
+def nodes_behind(roots: Iterable[Any]) -> list[Any]:
+    nodes = list({node: None for node in roots if node is not None})
+    seen = {None, *nodes}
+    for node in nodes:  # it grows
+        for child, _ in node.next_functions:
+            if child not in seen:
+                seen.add(child)
+                nodes.append(child)
+    return nodes
