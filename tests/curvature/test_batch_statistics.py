@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from support.runs import criterion, monitor_of
 from support.truth import dense_by_differences, fingerprint, in_double
-from support.zoo import cross_entropy, rows
+from support.zoo import Net, cross_entropy, rows
 from torch import nn
 
 from torch_dynest import Hessian, Sharpness, Trace
@@ -82,3 +82,23 @@ def test_a_bias_that_adam_has_never_felt_is_named(bias):
         warnings.simplefilter("always")
         monitor_of(model, criterion, batch, Sharpness(optimizer=optimizer)).step()
     assert any("0.bias" in (m := str(w.message)) and "mode='train'" in m for w in caught) == bias
+
+
+def detector(m, x):
+    return m.head(x) if m.training else [{"boxes": x}]
+
+
+def caching(m, x):
+    state = m.head(x).exp()
+    return state if m.training else state.add_(1)
+
+
+@pytest.mark.parametrize("run", [detector, caching])
+def test_a_loss_that_fails_only_in_eval_mode_names_the_remedy(run):
+    model, batch = Net(run, head=nn.Linear(4, 3)), rows()
+    advice = pytest.warns(UserWarning, match="fails in eval mode.*mode='train'")
+    with advice, pytest.raises((TypeError, RuntimeError), match=r"Tensor|inplace"):
+        monitor_of(model, criterion, batch, Trace(0.5)).step()
+    assert monitor_of(model, criterion, batch, Trace(0.5), mode="train").step()
+    with pytest.raises(RuntimeError, match="shapes"):  # in both modes, so without that warning
+        Hessian(Net(caching, head=nn.Linear(5, 3)), criterion, batch)

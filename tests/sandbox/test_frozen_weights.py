@@ -99,3 +99,21 @@ def test_quantised_layers_act_as_their_dequantised_weights(bits, monkeypatch):
         assert (found - truth).norm() < 1e-4 * truth.norm()
         assert torch.equal(layers[0].weight.data, packed)
         model(batch[0]).sum().backward()
+
+
+@pytest.mark.skipif(not hasattr(F, "grouped_mm"), reason="from PyTorch 2.10")
+def test_grouped_experts_are_widened_one_at_a_time():
+    def grouped(h, w):
+        ends = torch.tensor([2, 2, 6], dtype=torch.int32)
+        return F.grouped_mm(h.to(w.dtype), w.transpose(1, 2), offs=ends)
+
+    weights = [torch.randn(3, WIDTH, WIDTH).div(16).bfloat16() for _ in range(4)]
+    model, batch = adapter_before(nn.ParameterList(weights), grouped), rows()
+    model.base.requires_grad_(False)
+    base = [w.double() for w in weights]
+    truth = truth_of(model, lambda h, w: torch.cat([h[:2] @ w[0].T, h[2:] @ w[2].T]), base, batch)
+    with LargeCopies() as copies:
+        one = (hessian := Hessian(model, F.cross_entropy, batch)) @ torch.ones(10)
+    assert copies.most <= 2 and all(ref.expired() for ref in copies.alive.values())
+    assert (one - truth.sum(1)).norm() < 1e-4 * truth.norm()
+    assert (hessian @ torch.eye(10) - truth).norm() < 1e-4 * truth.norm()

@@ -1,12 +1,13 @@
 """Operations whose second derivative PyTorch gets wrong or lacks, against independent truth."""
 
+import copy
 from contextlib import nullcontext
 
 import pytest
 import torch
 import torch.nn.functional as F
 from support.curvatures import assert_right
-from support.truth import dense_hessian, in_double
+from support.truth import dense_by_differences, dense_hessian, in_double
 from support.zoo import Net, cross_entropy, rows
 from torch import nn
 
@@ -161,3 +162,21 @@ def test_a_frozen_narrow_weight_that_forward_updates_is_used_as_updated():
     )
     assert_right(model, cross_entropy, batch, truth)
     assert torch.equal(frozen, before)
+
+
+@pytest.mark.skipif(not hasattr(F, "grouped_mm"), reason="from PyTorch 2.10")
+def test_grouped_experts_are_right_and_can_be_checked_in_float64():
+    def routed(m, x):
+        ends = torch.tensor([2, 2, 6], dtype=torch.int32)
+        return F.grouped_mm(m.first(x).sinh(), m.experts["all"], offs=ends)
+
+    def plain(m, batch):
+        hidden, experts = m.first(batch[0]).sinh(), m.experts["all"]
+        logits = torch.cat([hidden[:2] @ experts[0], hidden[2:] @ experts[2]])
+        return F.cross_entropy(logits, batch[1])
+
+    experts = nn.ParameterDict({"all": torch.randn(3, 4, 4)})
+    model, batch = Net(routed, first=nn.Linear(4, 4), experts=experts), rows()
+    truth = dense_by_differences(copy.deepcopy(model), plain, in_double(batch))
+    assert_right(model, cross_entropy, batch, truth)
+    assert_right(model, cross_entropy, batch, truth, 1e-6, backend="finite_difference")

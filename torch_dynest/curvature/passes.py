@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -154,17 +154,38 @@ class Passes:
 
         if not self.sharded:  # no rank has a whole gradient there
             key = "fidelity", self.selection.digest, self.snapshot.structure()
-            if self.verdicts.recent(key, compare) and self.differentiates_twice:
+            with self._blaming_eval_mode(batch):
+                accumulates = self.verdicts.recent(key, compare)
+            if accumulates and self.differentiates_twice:
                 raise CurvatureError(ACCUMULATES)
 
     def try_out(self) -> None:
         """Run the loss once, so that a wrong argument shows now and not deep in a run."""
         with self.running(), recording():
             try:
-                self._first_run()
+                with self._blaming_eval_mode(self.batches[0]):
+                    self._first_run()
             except Exception as error:
                 if not is_out_of_memory(error):  # a reading can shrink to fit
                     raise
 
     def _first_run(self) -> None:
         self.run(self.batches[0])
+
+    @contextmanager
+    def _blaming_eval_mode(self, batch: Any) -> Iterator[None]:
+        """A detector has no loss in eval mode, and its own error does not say so."""
+
+        def works(*, train: bool) -> bool:
+            with suppress(Exception):
+                return bool(self.run(batch, train=train).gradient())
+            return False
+
+        try:
+            yield
+        except Exception as error:
+            is_suspect = self.objective.mode == "eval" and self.group.size == 1
+            is_explained = isinstance(error, CurvatureError) or is_out_of_memory(error)
+            if is_suspect and not is_explained and not works(train=False) and works(train=True):
+                self.warn("mode", "The loss fails in eval mode, the default. Pass mode='train'.")
+            raise

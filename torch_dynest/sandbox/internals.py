@@ -193,6 +193,8 @@ class EagerDispatchMode(DispatchMode):
 WEIGHT_NORM: Callable[..., torch.Tensor] = _field(torch, "_weight_norm")
 # The operation with which each derivative in forward mode starts.
 MAKE_DUAL: Callable[..., torch.Tensor] = _field(torch, "_make_dual")
+# The operation behind `grouped_mm`, by which a mixture's experts run.
+GROUPED_MM: Callable[..., torch.Tensor] | None = _field(torch, "_grouped_mm", None)
 # The class of operators that take functions, as `torch.cond` does.
 HIGHER_ORDER: Any = _imported("torch._ops", "HigherOrderOperator")
 # Where the functions of `torch.nn.functional` are defined.

@@ -131,6 +131,18 @@ class _Rewriter(TorchFunctionMode):
                 return self.widely(func, args, kwargs) if result is None else result
         return self.widely(func, args, kwargs)
 
+    def experts(self, func: Any, args: Sequence[Any], kwargs: Options) -> Any:
+        """One product for each expert. The grouped kernel has no float64, and needs alignment."""
+        rows, weights = (self.casts.own(value) for value in args[:2])
+        given = {name for name, value in kwargs.items() if value is not None}
+        if len(args) > 2 or given != {"offs"} or (rows.ndim, weights.ndim) != (2, 3):
+            return self.widely(func, args, kwargs)
+        *groups, rest = rows.tensor_split(kwargs["offs"].tolist())
+        multiply = self.narrowly if self.narrow else self.product
+        pairs = zip(groups, weights.unbind(), strict=True)
+        parts = [multiply(torch.mm, pair, {}) for pair in pairs]
+        return F.pad(torch.cat(parts), (0, 0, 0, len(rest)))
+
     def lookup(self, func: Any, args: Sequence[Any], kwargs: Options) -> Any:
         """Of a large frozen table, only the rows that are looked up are widened."""
         table = self.casts.own(args[1])
@@ -199,5 +211,6 @@ _RULES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((*_CASTS, Tensor.to, Tensor.type, Tensor.type_as), _Rewriter.cast),
     **dict.fromkeys(_getters("dtype", "device"), _Rewriter.kind),
     **dict.fromkeys(DERIVATIVES, _Rewriter.derivative),
+    internals.GROUPED_MM: _Rewriter.experts,
     F.embedding: _Rewriter.lookup,
 }
