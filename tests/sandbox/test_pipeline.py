@@ -86,6 +86,15 @@ def with_class_field(_):
     return Tally(), lambda tally, _: tally.count()
 
 
+def with_lazy_class_field(_):
+    class Tally:
+        def count(self):
+            Tally.calls = getattr(Tally, "calls", 0) + 1
+            return Tally.calls
+
+    return Tally(), lambda tally, _: tally.count()
+
+
 def with_default(_):
     def read(state, i, seen=[]):  # noqa: B006
         seen.append(i)
@@ -266,3 +275,10 @@ def test_hugging_face_data_under_accelerate_goes_on_as_before(streamed):
         return seen
 
     assert epochs(True) == epochs(False)
+
+
+def test_a_field_that_a_data_set_puts_on_its_class_is_not_left_there():
+    state, read = with_lazy_class_field(None)
+    loader = DataLoader(Reads(state, read), batch_size=2)
+    assert [batch.tolist() for batch in keep_batches(loader, 2, seed=1)] == [[1, 2], [3, 4]]
+    assert not hasattr(state, "calls")

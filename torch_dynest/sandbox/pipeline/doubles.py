@@ -39,7 +39,7 @@ from torch_dynest.sandbox.batches import ATOMS
 from torch_dynest.sandbox.isolation import GENERATOR_TYPES, deferred_interrupt
 from torch_dynest.sandbox.pipeline.lazy import LAZY
 from torch_dynest.sandbox.pipeline.shared import SharedArrays, SharedFiles, Unusable
-from torch_dynest.sandbox.pipeline.variables import Variable, is_users, variables_of
+from torch_dynest.sandbox.pipeline.variables import UNSET, Variable, is_users, variables_of
 from torch_dynest.seeds import derive
 
 _LONG = 64  # items, beyond which a container is taken to hold the data
@@ -73,6 +73,7 @@ class Doubles:
         self._arrays = SharedArrays(allowance)
         self._made: dict[int, tuple[Any, Any]] = {}  # the originals are held, to keep their ids
         self._variables: dict[Variable, Any] = {}
+        self._fields: dict[type, set[Variable]] = {}  # of each class, when the block began
         self._files = SharedFiles()
         weakref.finalize(self, self._files.close)
 
@@ -99,8 +100,16 @@ class Doubles:
             for variable, value in list(self._variables.items()):
                 undo.callback(self._put_back, variable, variable.get())
                 variable.set(value)
+            self._fields = {kind: set(variables_of(kind)) for kind in self._fields}
+            undo.callback(self._take_new_fields)
             with self._arrays:
                 yield
+
+    def _take_new_fields(self) -> None:
+        """A data set may put a handle or a cache on its class at the first use."""
+        for kind, before in self._fields.items():
+            for variable in set(variables_of(kind)) - before - self._variables.keys():
+                self._put_back(variable, UNSET)
 
     def _put_back(self, variable: Variable, original: Any) -> None:
         self._variables[variable] = variable.get()
@@ -161,6 +170,7 @@ class Doubles:
                 self._variables[variable] = None
                 self._variables[variable] = self(variable.get())
         if isinstance(code, type) and is_users(code):
+            self._fields[code] = set(variables_of(code))
             for member in (*code.__bases__, *vars(code).values()):
                 inner = getattr(member, "fget" if type(member) is property else "__func__", member)
                 if isinstance(inner, (type, FunctionType)):

@@ -14,7 +14,7 @@ from typing import Any
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 _OTHERS = (sys.stdlib_module_names | {"torch_dynest"}) - {"__main__"}
-_UNSET = object()
+UNSET = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +33,20 @@ class Variable:
     def get(self) -> Any:
         if isinstance(self.owner, (dict, type)):
             held = self.owner if isinstance(self.owner, dict) else vars(self.owner)
-            return held.get(self.name, _UNSET)
+            return held.get(self.name, UNSET)
         try:
             return getattr(self.owner, self.name)
         except ValueError:  # an empty cell
-            return _UNSET
+            return UNSET
 
     def set(self, value: Any) -> None:
         if value is self.get():
             return
         if not isinstance(self.owner, dict):
-            delattr(self.owner, self.name) if value is _UNSET else setattr(
+            delattr(self.owner, self.name) if value is UNSET else setattr(
                 self.owner, self.name, value
             )
-        elif value is _UNSET:
+        elif value is UNSET:
             del self.owner[self.name]
         else:
             self.owner[self.name] = value
