@@ -4,7 +4,8 @@ Each model trains, the monitor reads, and the model trains for `gap` more steps.
 measure those weights. Our sharpness goes on from its earlier reading, and all our work is timed.
 
 Trace: a method's error is the spread of its repeats, since all are unbiased. Its time for a
-standard error of 2.5% is scaled from that as 1 / error², and ours never downward.
+standard error of 2.5% is scaled from that as 1 / error², and ours never downward. We may take as
+many products as Hutch++ does on a large model. A spread is uncertain too, so the lead has a range.
 Sharpness: each method is given the fewest products, from a list, with which it comes within 1% of a
 longer Lanczos run. On a large model the other peers start from the count that plain Lanczos needed,
 and go on until they are slower than the fastest peer.
@@ -20,6 +21,7 @@ import peers
 import real_models
 import report
 from products import CHUNKS, seconds_a_product
+from scipy import stats
 
 from torch_dynest import HessianMonitor, Sharpness, Trace
 
@@ -74,8 +76,8 @@ class Race:
         return min(CHUNKS, key=lambda chunk: times[f"curvlinops, {chunk} at once"])
 
     def trace(self):
-        products = 4 if self.is_large else 16
-        found = [self.ours("trace", products, seed) for seed in range(3 * self.repeats)]
+        products = 4 if self.is_large else 16  # of plain probes
+        found = [self.ours("trace", max(products, 12), seed) for seed in range(2 * self.repeats)]
         values, seconds, spent = np.transpose(found)
         rows = [_trace_row(OURS, values, np.median(seconds), spent.mean())]
         plain = []
@@ -90,7 +92,9 @@ class Race:
                 plain.append((name, *self.theirs(method, products)))
             gc.collect()
         # Plain probes have one variance whoever draws them, so single ones show it best.
-        samples = np.array(peers.plain_samples(*self.problem, k=4 * products))
+        samples = np.array(
+            peers.plain_samples(*self.problem, k=max(4 * products, 4 * self.repeats))
+        )
         spread = samples.std(ddof=1) / products**0.5
         rows += [
             _trace_row(name, samples, seconds, products, spread=spread)
@@ -102,7 +106,7 @@ class Race:
         """Each method's median trial, since a random start can be lucky."""
         best, *_ = self.ours("sharpness", 12 if self.is_large else 32, seed=0)
         methods = self.running(peers.sharpness_methods())
-        count = 1 if self.is_large else 2 * self.repeats - 1
+        count = min(3 if self.is_large else 9, 2 * self.repeats - 1)
         trials = [self._sharpness_trial(best, methods, seed) for seed in range(1, count + 1)]
         return [
             sorted(rows, key=lambda row: row["seconds"] or np.inf)[count // 2]
@@ -139,7 +143,7 @@ class Race:
 def _trace_row(method, values, seconds, products, spread=None):
     spread = np.std(values, ddof=1) if spread is None else spread
     row = {"method": method, "products": products, "seconds": seconds}
-    return row | {"mean": np.mean(values), "spread": spread}
+    return row | {"repeats": len(values), "mean": np.mean(values), "spread": spread}
 
 
 def _scaled(rows):
@@ -161,15 +165,22 @@ def summary(name, trace, sharpness):
         ours, *others = [row[column] for row in rows]
         return ours and min(filter(None, others), default=np.inf) / ours
 
+    ours, fastest = trace[0], min(trace[1:], key=lambda row: row["seconds at 2.5%"])
+    is_scaled = ours["error %"] > 100 * TRACE_ERROR
+    freedoms = ours["repeats"] - 1 if is_scaled else 10**6, fastest["repeats"] - 1
+    ratio = lead(trace, "seconds at 2.5%")
+    low, high = ratio * np.array(stats.f.interval(0.9, *freedoms))
     return {
         "model": name,
-        "trace": lead(trace, "seconds at 2.5%"),
+        "trace": ratio,
+        "90% range: from": low,
+        "to": high,
         "sharpness": lead(sharpness, "seconds"),
     }
 
 
 def main(argv=None):
-    options = report.parse_options(__doc__, argv, real_models.MODELS, gap=100, repeats=3)
+    options = report.parse_options(__doc__, argv, real_models.MODELS, gap=100, repeats=12)
     warnings.filterwarnings("ignore", "torch_dynest: (max_products|.*mode=)")
     summaries = []
     for name, make in real_models.chosen(options).items():
