@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 from support.runs import criterion, monitor_of, small_problem
-from support.truth import fingerprint
+from support.truth import dense_hessian, fingerprint
 from support.zoo import cross_entropy
 from torch import nn
 from torch.utils.data import DataLoader
@@ -215,6 +215,30 @@ def _schedules():
     return partial(lambda out, *, last: sum(map(next, streams)) / next(last), last=last)
 
 
+def _tables_with_a_row_an_example():
+    array, aliased, listed = np.ones((50_000, 3)), np.ones(100_000), [1.0] * 5000
+    keyed = dict(enumerate(listed))
+
+    def scale(out):
+        array[:2] = 0.9 * array[:2] + 0.1 * out.detach().numpy()[:2]
+        first = torch.from_numpy(aliased)[:2].mul_(0.9)[0].item()
+        listed[7], keyed[7] = 0.9 * listed[7], 0.9 * keyed[7]
+        return torch.from_numpy(array[0]).float() + first + listed[7] + keyed[7]
+
+    return scale
+
+
+def _arrays_in_a_tuple_and_a_default():
+    pair = np.ones(1), np.ones(100_000)
+
+    def scale(out, own=np.ones(1)):  # noqa: B008
+        for array in (*pair, own):
+            array *= 0.9
+        return pair[0][0] + pair[1][0] + own[0]
+
+    return scale
+
+
 def _collocation_points():
     engine = torch.quasirandom.SobolEngine(1, scramble=True, seed=0)
     return lambda out: engine.draw(1)
@@ -239,12 +263,27 @@ def _state_of_a_backward():
 STATES = [_empty_queue, _queue_that_is_read_once_it_is_full, _long_queue, _running_array]
 STATES += [_counter, _first_value, _Annealing, _scheduler, _bound_draws, _state_of_a_backward]
 STATES += [_schedules, _collocation_points]
+STATES += [_tables_with_a_row_an_example, _arrays_in_a_tuple_and_a_default]
 
 
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("make", STATES)
 def test_state_that_is_easily_overlooked_stays(make, late):
     assert train(make(), monitored=True, late=late) == train(make(), monitored=False, late=late)
+
+
+def test_a_large_table_on_the_model_is_measured_as_the_loss_updates_it():
+    model, batch = small_problem()
+    model.table = np.ones((50_000, 3), dtype=np.float32)
+
+    def loss(m, batch):
+        m.table[0] *= 2
+        return criterion(m(batch[0]) * torch.from_numpy(m.table[0]), batch[1])
+
+    truth = dense_hessian(model, lambda out, y: criterion(2 * out, y), batch)
+    for _ in range(2):
+        found = Hessian(model, loss, batch) @ torch.eye(len(truth))
+        assert (found - truth).norm() < 1e-4 * truth.norm() and (model.table == 1).all()
 
 
 def test_the_last_outputs_that_a_loss_has_put_aside_are_trainings():

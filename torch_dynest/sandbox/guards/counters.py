@@ -11,8 +11,10 @@ from itertools import chain
 from types import CellType
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
+from torch_dynest.sandbox.guards import arrays
 from torch_dynest.sandbox.guards.holders import (
     WIDEST,
     Variable,
@@ -38,14 +40,15 @@ class Counters:
         """With these guarded too."""
         shared = others.shared + [(holder, []) for holder in self._holders]
         holders = {id(holder): holder for holder in others.holders + self._holders}
-        return Surroundings(list(holders.values()), shared, others.plain)
+        return others._replace(holders=list(holders.values()), shared=shared)
 
     def watch(
         self, run: Callable[[], T], loss_of: Callable[[T], torch.Tensor], others: Surroundings
     ) -> T:
         """`run()`, which leaves of its writes to the `others` only those to logs."""
         lists = [holder for holder in others.holders if type(holder) is list]
-        saved = [(holder, contents_of(holder)) for holder in others.plain + lists]
+        watched = [*others.plain, *lists, *arrays.worth_watching(others.arrays)]
+        saved = [(holder, contents_of(holder)) for holder in watched]
         result = run()
         if not any(_has_changed(*pair) for pair in saved):
             return result
@@ -62,7 +65,10 @@ class Counters:
         for holder, before in saved:
             if _has_changed(holder, before):
                 exchange(holder, before)
-                self._holders.append(holder)
+                if type(holder) is np.ndarray:
+                    arrays.note_written(holder)
+                else:
+                    self._holders.append(holder)
         return run()
 
 
@@ -86,6 +92,8 @@ def _holds_with_long_queues(claim: Callable[[], bool], saved: Saved) -> bool:
 
 
 def _has_changed(holder: Any, before: Any) -> bool:
+    if type(holder) is np.ndarray:
+        return holder.tobytes() != before.tobytes()  # NaN equals itself here
     now = contents_of(holder)
     if isinstance(holder, (CellType, Variable)):
         return now is not before

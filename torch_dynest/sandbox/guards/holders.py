@@ -20,8 +20,10 @@ from torch_dynest.sandbox.isolation import GENERATOR_TYPES
 CONTAINERS = frozenset({list, dict, set, deque, OrderedDict, defaultdict, Counter})
 ATOMS = frozenset({int, float, bool, str, bytes, type(None), torch.dtype, torch.device})
 STATE = (torch.Tensor, np.ndarray, *GENERATOR_TYPES, *STREAM_TYPES)
+_UNSEEN = frozenset({np.ndarray, *STREAM_TYPES})  # state that only a stand-in protects
 WIDEST = 1024  # items; a longer container holds data, or is a queue
 _LONGEST_QUEUE = 2**17
+LONGEST_WATCHED = 2**21  # items
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ def contents_of(holder: Any) -> Any:
         return holder.getstate()
     if isinstance(holder, torch.Generator | np.random.RandomState):
         return holder.get_state()
-    return (holder if type(holder) in CONTAINERS else vars(holder)).copy()
+    is_own_table = type(holder) in CONTAINERS or type(holder) is np.ndarray
+    return (holder if is_own_table else vars(holder)).copy()
 
 
 def exchange(holder: Any, contents: Any) -> Any:
@@ -71,7 +74,7 @@ def exchange(holder: Any, contents: Any) -> Any:
         holder.setstate(contents)
     elif isinstance(holder, torch.Generator | np.random.RandomState):
         holder.set_state(contents)
-    elif type(holder) is list:
+    elif type(holder) in (list, np.ndarray):
         holder[:] = contents
     elif type(holder) in (deque, set):
         holder.clear()
@@ -99,6 +102,11 @@ def items_of(container: Any) -> list[Any]:
         return list(items)
     is_queue = type(container) in (list, deque) and len(container) <= _LONGEST_QUEUE
     return list(islice(reversed(items), 1)) if is_queue else []
+
+
+def is_tuple_of_state(value: Any) -> bool:
+    is_short = type(value) is tuple and len(value) <= WIDEST
+    return is_short and not _UNSEEN.isdisjoint(map(type, value))
 
 
 def found_within(value: Any, kinds: tuple[type, ...], depth: int = 4) -> Iterator[Any]:

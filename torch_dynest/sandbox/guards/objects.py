@@ -18,6 +18,7 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from torch_dynest.sandbox import internals
+from torch_dynest.sandbox.guards import arrays, streams
 from torch_dynest.sandbox.guards.holders import (
     ATOMS,
     CONTAINERS,
@@ -27,8 +28,8 @@ from torch_dynest.sandbox.guards.holders import (
     contents_of,
     exchange,
     found_within,
+    is_tuple_of_state,
 )
-from torch_dynest.sandbox.guards.streams import STREAM_TYPES, stand_in
 from torch_dynest.sandbox.isolation import GENERATOR_TYPES, replaced
 
 BUILT_IN = frozenset(vars(nn.Module()))
@@ -37,7 +38,6 @@ _TABLES = (
     *(internals.FORWARD_HOOKS, internals.FORWARD_PRE_HOOKS),
 )
 _REMOVE = RemovableHandle.remove
-_LARGEST_ARRAY = 2**16  # elements; a larger NumPy array holds data
 
 
 def scratch_of(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -58,10 +58,12 @@ def scratch_of(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def _detached(value: Any, depth: int = 2) -> Any:
     if type(value) not in CONTAINERS:
-        if type(value) is np.ndarray and value.size <= _LARGEST_ARRAY:
-            return value.copy()
-        if issubclass(type(value), STREAM_TYPES):
-            return stand_in(value)
+        if type(value) is np.ndarray:
+            return arrays.stand_in(value)
+        if issubclass(type(value), streams.STREAM_TYPES):
+            return streams.stand_in(value)
+        if is_tuple_of_state(value):
+            return tuple(_detached(item, 0) for item in value)
         return copy.deepcopy(value) if isinstance(value, GENERATOR_TYPES) else value
     value = value.copy()
     if depth and isinstance(value, dict):
@@ -86,12 +88,13 @@ class Surroundings(NamedTuple):
 
     A container in `shared` is reached by several roads, so it must stay one object. With it stand
     the owners that have it as an attribute, and by which name. The `plain` ones hold nothing
-    of the types in `STATE`, and are not guarded.
+    of the types in `STATE`, and are only watched, as are the `arrays`.
     """
 
     holders: list[Any]
     shared: list[tuple[Any, list[tuple[Any, str]]]]
     plain: list[Any]
+    arrays: list[np.ndarray]
 
 
 class Scratch:

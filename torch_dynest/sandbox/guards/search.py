@@ -10,17 +10,20 @@ from functools import lru_cache, partial
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from torch_dynest.sandbox import internals
 from torch_dynest.sandbox.guards.holders import (
     ATOMS,
     CONTAINERS,
+    LONGEST_WATCHED,
     STATE,
     WIDEST,
     Variable,
     contents_of,
     found_within,
+    is_tuple_of_state,
     items_of,
 )
 from torch_dynest.sandbox.guards.objects import BUILT_IN, Surroundings, members
@@ -50,7 +53,7 @@ def surroundings(function: Any, modules: Iterable[nn.Module]) -> Surroundings:
         if len(owners) + (id(container) in search.bare) > 1
     ]
     holders = {id(holder): holder for holder in (*search.found, *(pair[0] for pair in shared))}
-    return Surroundings(list(holders.values()), shared, search.plain)
+    return Surroundings(list(holders.values()), shared, search.plain, search.arrays)
 
 
 class _Search:
@@ -66,6 +69,7 @@ class _Search:
         self.modules = list(modules)
         self.found: list[Any] = []
         self.plain: list[Any] = []
+        self.arrays: list[np.ndarray] = []
         self.owners: dict[int, tuple[Any, list[tuple[Any, str]]]] = {}
         self.bare: set[int] = set()
         self._seen: set[Hashable] = set(map(id, self.modules))
@@ -102,6 +106,8 @@ class _Search:
             self._visit_container(value, depth, owned)
         elif issubclass(kind, tuple):
             inner = items_of(value)
+        elif kind is np.ndarray:
+            self.arrays.append(value)
         elif issubclass(kind, GENERATOR_TYPES):
             if not owned and kind is not random.SystemRandom and not is_global_generator(value):
                 self.found.append(value)
@@ -119,7 +125,7 @@ class _Search:
         kind = type(container)
         if not owned and kind is not set and (kind is deque or _holds_state(container)):
             self.found.append(container)
-        elif not owned and len(container) <= WIDEST:
+        elif not owned and len(container) <= LONGEST_WATCHED:
             self.plain.append(container)
         for item in items_of(container):
             self.visit(item, depth - 1, owned)
@@ -167,6 +173,8 @@ class _Search:
                 self._visit_variable(variable, depth)
             self.visit(vars(function), depth)
         self.visit(function.__kwdefaults__, depth)
+        if is_tuple_of_state(function.__defaults__):
+            self.found.append(Variable(function, "__defaults__", is_slot=True))
         for default in function.__defaults__ or ():
             self.visit(default, depth - 1)
 
@@ -176,8 +184,8 @@ class _Search:
         key = (id(variable.owner), variable.name) if type(variable) is Variable else id(variable)
         is_state = issubclass(type(value), STATE)
         if self._is_new(key):
-            (self.found if is_state else self.plain).append(variable)
-        if not is_state:
+            (self.found if is_state or is_tuple_of_state(value) else self.plain).append(variable)
+        if not is_state or type(value) is np.ndarray:
             self.visit(value, depth - 1)
 
 
