@@ -97,6 +97,21 @@ def test_a_matrix_without_variance_is_exact_and_cheap(matrix, trace):
     assert tracker.queries <= 50
 
 
+@pytest.mark.parametrize("limit", [9, 12, 16, 17, 100])
+def test_a_limit_that_admits_the_exact_trace_is_not_spent_on_samples(limit):
+    matrix = with_spectrum(np.linspace(0, 1, 9) ** 9)
+    tracker = Tracker(Hutchinson(), Adaptive(0.01))
+    for scale in (1, 2, 3):
+        estimate = tracker.update(scale * matrix, max_queries=limit)
+        assert estimate.value == pytest.approx(scale * np.trace(matrix))
+
+
+def test_a_limit_just_above_a_costly_exact_trace_does_not_buy_it():
+    tracker = Tracker(Hutchinson())
+    tracker.update(np.eye(N), max_queries=N + 2)
+    assert tracker.queries < N / 4
+
+
 def test_a_smooth_integral_is_unbiased_and_covered():
     powers = np.array([2, 2.02, 2.04, 5, 5.02])
     states = [partial(torch.pow, exponent=power) for power in powers]

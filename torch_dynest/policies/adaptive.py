@@ -62,7 +62,7 @@ class _Rounds:
     def run(self) -> Belief:
         step, evidence = self.step, self.evidence
         exact_cost = step.exact_cost()
-        if exact_cost <= min(self._first_round(pairing=False) * step.cost, step.remaining):
+        if self._starts_exact(exact_cost):
             return self._exact({})
         may_pair = step.previous is not None and self.notes.get("wait") == 0
         pairing = may_pair and self._affordable(pairing=True) >= 2
@@ -100,6 +100,12 @@ class _Rounds:
                 step.capped = True
                 return replace(belief, notes=notes)
             self._draw(min(more, (_GROWTH - 1) * taken), pairing)
+
+    def _starts_exact(self, exact_cost: float) -> bool:
+        """It may cost a first round, or two if a blind one would leave no room for it."""
+        first, remaining = self._first_round(pairing=False) * self.step.cost, self.step.remaining
+        is_last_chance = not self.notes and first + exact_cost > remaining
+        return exact_cost <= min(first * (1 + is_last_chance), remaining)
 
     def _first_round(self, pairing: bool) -> int:
         if pairing and self.rare:
