@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import gc
-import itertools
+import queue
 import warnings
 
 import pytest
@@ -144,9 +144,14 @@ def test_a_constant_in_the_last_operation_is_pointed_out():
 
 def test_a_loss_with_state_of_its_own_is_reported():
     model, batch = small_problem()
-    calls = itertools.count(1)
+    calls = queue.SimpleQueue()  # the guards would take a counter back
+
+    def loss(m, batch):
+        calls.put(None)
+        return cross_entropy(m, batch) * calls.qsize()
+
     with pytest.raises(CurvatureError, match="differs between two identical calls"):
-        Hessian(model, lambda m, b: cross_entropy(m, b) * next(calls), batch)
+        Hessian(model, loss, batch)
 
 
 @pytest.mark.filterwarnings("error:torch_dynest")

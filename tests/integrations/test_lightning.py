@@ -1,6 +1,7 @@
 import copy
 import csv
 import pickle
+from functools import partial
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -229,10 +230,11 @@ def test_a_loss_that_cannot_be_measured_warns_and_training_goes_on(tmp_path):
                 raise KeyError("no loss in eval mode")
             return super().training_step(batch, batch_idx)
 
-    with pytest.warns(UserWarning, match="no readings.*no loss in eval mode.*mode='train'"):
+    advice = partial(pytest.warns, UserWarning, match="fails in eval mode.*mode='train'")
+    with advice(), pytest.warns(UserWarning, match="no readings.*no loss in eval mode"):
         (fitted := trainer(tmp_path, cheap())).fit(OnlyInTraining(), loader())
     assert fitted.global_step == 4
-    with pytest.raises(KeyError, match="eval mode"):
+    with advice(), pytest.raises(KeyError, match="eval mode"):
         trainer(tmp_path, cheap(on_error="raise")).fit(OnlyInTraining(), loader())
     trainer(tmp_path, callback := cheap(mode="train")).fit(OnlyInTraining(), loader())
     assert callback.monitor.latest.step == 4

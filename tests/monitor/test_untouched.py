@@ -1,7 +1,7 @@
 """A run ends bit-identical with and without the monitor."""
 
 import contextlib
-import itertools
+import queue
 import random
 import signal
 from collections import defaultdict
@@ -87,10 +87,11 @@ def fail(kind):
 @pytest.mark.parametrize("kind", ["error", "interrupt", "signal"])
 @pytest.mark.parametrize("where", ["forward", "backward"])
 def test_a_reading_that_dies_halfway_leaves_no_trace(kind, where, interruptible):
-    calls = itertools.count()
+    calls = queue.SimpleQueue()  # the guards would take a counter back
 
     def fault(value):
-        if next(calls) in (1, 9, 12):
+        calls.put(None)
+        if calls.qsize() in (2, 10, 13):
             fail(kind) if where == "forward" else value.register_hook(lambda _: fail(kind))
         return value
 

@@ -18,7 +18,7 @@ PACKAGE = Path(torch_dynest.__file__).parent
 OTHERS = {
     *("_fields", "_async_writer", "_worker", "_file_name", "_tensor_parallel_size"),
     *("_apply_batch_transfer_handler", "_on_before_batch_transfer", "_get_output_dir"),
-    *("_n_gpu", "_wandb", "_ml_flow"),
+    *("_n_gpu", "_wandb", "_ml_flow", "_replace"),
 }
 
 
