@@ -47,6 +47,33 @@ def test_stale_statistics_draw_one_warning_though_the_losses_agree():
     assert len(caught) == 1 and fingerprint(model) == before
 
 
+class HandWritten(nn.Module):
+    def __init__(self, is_frozen=False):
+        super().__init__()
+        self.is_frozen = is_frozen
+        self.register_buffer("moving_variance", torch.ones(5))
+        self.register_buffer("running_mean", torch.zeros(5))
+
+    def forward(self, x):
+        if self.is_frozen or not self.training:
+            return F.batch_norm(x, self.running_mean, self.moving_variance)
+        self.moving_variance.lerp_(x.detach().var(0), 0.1)
+        return (x - x.mean(0)) / x.std(0)
+
+
+def test_a_hand_written_layer_draws_the_warning_too_unless_it_is_frozen():
+    model, batch = network(), rows(count=64)
+    model[1] = HandWritten()
+    assert sharpness(model, batch, train=True) > 10 * sharpness(model, batch, train=False)
+    before, truth = fingerprint(model), sharpness(model, batch, train=False)
+    with pytest.warns(UserWarning, match="HandWritten.*mode='train'"):
+        reading = monitor_of(model, criterion, batch, Sharpness()).step()
+    assert reading["sharpness"].value == pytest.approx(float(truth), rel=0.01)
+    assert fingerprint(model) == before
+    model[1] = HandWritten(is_frozen=True)
+    Hessian(model, criterion, batch)
+
+
 def test_statistics_that_go_stale_later_are_noticed_at_ever_rarer_readings(monkeypatch):
     batch, calls, compare = rows(count=64), [], batch_statistics.compare
     monkeypatch.setattr(batch_statistics, "compare", lambda *a: calls.append(0) or compare(*a))

@@ -25,6 +25,11 @@ from torch_dynest.sandbox.snapshot import Snapshot
 _FLAGS_ONLY = (nn.Module.__module__, "transformers.modeling_utils")
 
 
+def has_running_statistics(module: nn.Module) -> bool:
+    buffers = module.named_buffers(recurse=False)
+    return any(name.startswith(("running_", "moving_")) for name, _ in buffers)
+
+
 def follow_overrides(snapshot: Snapshot, roots: list[nn.Module], function: Any) -> None:
     """Bring the snapshot into its mode by the model's own methods. The live one is left alone."""
     methods = [m for record in snapshot.records for m in (record.module.train, record.module.eval)]

@@ -6,8 +6,8 @@ It refers to the live tensors, and copies none until it is asked to outlast a tr
 from __future__ import annotations
 
 import weakref
-from collections.abc import Container, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from torch_dynest.sandbox.guards.objects import BUILT_IN, Surroundings, scratch_
 from torch_dynest.sandbox.guards.search import surroundings
 from torch_dynest.sandbox.guards.tensors import TensorGuard
 from torch_dynest.sandbox.internals import BUFFERS, PARAMETERS
+from torch_dynest.sandbox.isolation import replaced
 from torch_dynest.sandbox.rewrites import LARGE
 
 Weights = Sequence[torch.Tensor | None]  # None holds a measured parameter constant
@@ -117,6 +118,15 @@ class Snapshot:
         self.train = True
         for record in self.records:
             record.training[True] = record.module in modules
+
+    @contextmanager
+    def train_mode_of(self, modules: Container[nn.Module]) -> Iterator[None]:
+        """A block in which train mode differs from eval mode in just these modules."""
+        with ExitStack() as stack:
+            for record in self.records:
+                flags = [record.training[False], record.training[False] or record.module in modules]
+                stack.enter_context(replaced(record, training=flags))
+            yield
 
     def put(self, place: int, tensor: torch.Tensor) -> None:
         """Hold `tensor` in place of what the model had."""

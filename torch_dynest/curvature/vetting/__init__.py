@@ -132,7 +132,7 @@ def _compare_statistics(passes: Passes, batch: Any, index: int) -> None:
         return
     try:
         comparison = batch_statistics.compare(passes, batch, index, layers)
-    except (ValueError, RuntimeError):  # too few examples, or too little memory: it is only advice
+    except Exception:  # too few examples, or too little memory: it is only advice
         return
     known.still = comparison.still
     if comparison.gap:

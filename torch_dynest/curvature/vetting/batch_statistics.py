@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from torch_dynest.curvature.differences import Restricted, dot, moved, norm, norms
 from torch_dynest.curvature.passes import Passes
+from torch_dynest.sandbox.modes import has_running_statistics
 
 _LOSS_GAP = 0.5  # relative to the smaller loss, or to `_SMALL_LOSS`
 _SMALL_LOSS = 0.1
@@ -43,15 +46,15 @@ def layers_in_training(passes: Passes) -> list[nn.Module]:
     if passes.objective.mode != "eval" or passes.sharded:
         return []
     modules = passes.objective.loss.model.modules()
-    return [m for m in modules if m.training and getattr(m, "track_running_stats", False)]
+    return [m for m in modules if m.training and has_running_statistics(m)]
 
 
 class _BatchStatistics(TorchFunctionMode):
-    """Makes these layers use the batch's statistics. Dropout stays off, and no rank is asked."""
+    """Makes PyTorch's own layers use the batch's statistics, without asking another rank."""
 
     def __init__(self, layers: Sequence[Any]) -> None:
         super().__init__()
-        self.layers = layers
+        self.layers = [layer for layer in layers if getattr(layer, "track_running_stats", False)]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -65,8 +68,15 @@ class _BatchStatistics(TorchFunctionMode):
 
 
 def compare(passes: Passes, batch: Any, index: int, layers: Sequence[nn.Module]) -> Comparison:
-    measured = Restricted(passes, batch, index, passes.dtype)
-    trained = Restricted(passes, batch, index, passes.dtype, within=_BatchStatistics(layers))
+    """Dropout stays off. Among several ranks, a layer in train mode might wait for the others."""
+    has_ranks = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    restricted = partial(Restricted, passes, batch, index, passes.dtype)
+    with passes.snapshot.train_mode_of(() if has_ranks else layers):
+        return _compare(restricted(), restricted(within=_BatchStatistics(layers), train=True))
+
+
+def _compare(measured: Restricted, trained: Restricted) -> Comparison:
+    passes = measured.passes
     losses = measured, trained
     values, gradients = zip(*map(_value_and_gradient, losses), strict=True)
     is_still = (norms(gradients[1]) < _STILL * norms(gradients[0])).tolist()

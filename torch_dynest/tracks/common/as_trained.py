@@ -9,6 +9,7 @@ from torch import nn
 
 from torch_dynest.curvature.operator import Operator
 from torch_dynest.curvature.source import Source
+from torch_dynest.sandbox.modes import has_running_statistics
 
 
 def in_training(source: Source) -> set[nn.Module]:
@@ -23,7 +24,7 @@ def as_trained(operator: Operator, source: Source, training: Collection[nn.Modul
     the monitor's mode, so dropout is off under 'eval', and has one fixed mask under 'train'.
     """
     asked = source.objective
-    modules = {m for m in training if asked.mode == "train" or _has_running_statistics(m)}
+    modules = {m for m in training if asked.mode == "train" or has_running_statistics(m)}
     synced = {m for m in modules if source.has_peers and isinstance(m, nn.SyncBatchNorm)}
     if synced:
         source.warn(
@@ -39,8 +40,3 @@ def as_trained(operator: Operator, source: Source, training: Collection[nn.Modul
     backend = "autograd" if asked.backend == "compiled" else asked.backend
     operator.objective = replace(asked, mode=mode, backend=backend, precision="float32")
     return operator
-
-
-def _has_running_statistics(module: nn.Module) -> bool:
-    buffers = module.named_buffers(recurse=False)
-    return any(name.startswith(("running_", "moving_")) for name, _ in buffers)
