@@ -24,9 +24,15 @@ SETUPS = {
 }
 
 
-def peak(workload, setup, device):
+def start_afresh(device):
+    """A small model would fit, unseen, into the free heap that an earlier one left."""
     gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
     measure.reset_peak(device)
+
+
+def peak(workload, setup, device):
+    start_afresh(device)
     problem = workload.model, workload.criterion, workload.data
     options = {"every": 1, "on_error": "raise", "progress": False}
     monitor = setup and HessianMonitor(*problem, **options, **setup(workload))
@@ -45,8 +51,7 @@ def main(argv=None):
     peak(real_models.llama(8, 1).to(device), SETUPS["all tracks"], device)  # the imports
     for name, make in real_models.chosen(options).items():
         make()  # its imports too
-        gc.collect()
-        measure.reset_peak(device)
+        start_afresh(device)
         start, workload = measure.peak_megabytes(device), make()
         peaks = {label: peak(workload, setup, device) - start for label, setup in SETUPS.items()}
         alone = peaks.pop("training")
