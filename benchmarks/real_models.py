@@ -121,9 +121,14 @@ class ResNet(nn.Module):
 
 
 def _digits(side, size):
-    images, labels = mnist()
-    images = F.interpolate(images, side, mode="bilinear").expand(-1, 3, -1, -1)
-    return sampler(images, labels, size, seed=0)
+    """Resized a batch at a time, or the whole set would count as training's memory."""
+    rows = sampler(*mnist(), size, seed=0)
+
+    def draw():
+        images, labels = rows()
+        return F.interpolate(images, side, mode="bilinear").repeat(1, 3, 1, 1), labels
+
+    return draw
 
 
 def resnet18():
