@@ -75,15 +75,17 @@ class TensorGuard(TorchFunctionMode):
             return func(self.stand_ins.get(id(args[0]), args[0]), *args[1:], **(kwargs or {}))
         if func is torch.Tensor.__hash__:  # a tensor may be a dictionary's key
             return func(*args, **(kwargs or {}))
-        if isinstance(func, internals.HIGHER_ORDER) and func.__name__ in higher_order.FORMULAS:
-            with self:  # its functions are the user's
-                return higher_order.FORMULAS[func.__name__](*args, **(kwargs or {}))
+        handler = self.handlers.get(func)
+        if isinstance(func, internals.HIGHER_ORDER):
+            if formula := higher_order.FORMULAS.get(func.__name__):
+                with self:  # its functions are the user's
+                    return formula(*args, **(kwargs or {}))
+            handler = higher_order.run_or_refuse
         given, args = args, [self._shown(value) for value in args]
         kwargs = {name: self._shown(value) for name, value in kwargs.items()} if kwargs else {}
         for tensor in written(func, args, kwargs):
             if id(tensor) in self._lenders:
                 self.copy(self._lenders[id(tensor)], tensor)
-        handler = self.handlers.get(func)
         result = handler(func, *args, **kwargs) if handler else func(*args, **kwargs)
         if func in _REPOINTING:
             self._forget(args[0])
@@ -204,16 +206,12 @@ class KernelGuard(internals.EagerDispatchMode):
         was_needed: Whether it has stopped a write that the guard had missed.
     """
 
-    supports_higher_order_operators = True  # only to refuse them by name
-
     def __init__(self, guard: TensorGuard) -> None:
         super().__init__()
         self.guard, self.was_needed = guard, False
         self._versions: list[tuple[torch.Tensor, int]] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if isinstance(func, internals.HIGHER_ORDER):
-            raise higher_order.refusal(func)
         guard, kwargs, reshapes = self.guard, kwargs or {}, torch.Tag.inplace_view in func.tags
         with internals.without_function_modes():
             for tensor in () if reshapes else written(func, args, kwargs):

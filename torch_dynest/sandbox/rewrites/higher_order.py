@@ -19,12 +19,18 @@ from torch_dynest.sandbox import internals
 Function = Callable[..., Any]
 
 
-def refusal(operator: Any) -> CurvatureError:
-    return CurvatureError(
-        f"The loss uses PyTorch's operator {operator.__name__}, which runs only through the "
-        "compiler and has no second derivative. Give the monitor a loss that does that part with "
-        "plain operations."
-    )
+def run_or_refuse(operator: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Of the operators without a formula, PyTorch runs only some under the guards."""
+    try:
+        return operator(*args, **kwargs)
+    except NotImplementedError as error:
+        if "no rule registered" not in str(error):
+            raise
+        raise CurvatureError(
+            f"The loss uses PyTorch's operator {operator.__name__}, which runs only through the "
+            "compiler and has no second derivative. Give the monitor a loss that does that part "
+            "with plain operations."
+        ) from error
 
 
 def _cond(test: Tensor, if_true: Function, if_false: Function, operands: Sequence[Any]) -> Any:
