@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -16,10 +15,6 @@ from torch_dynest.distributed.group import Ranks, checksum
 from torch_dynest.errors import BadLoss
 from torch_dynest.sandbox import internals
 from torch_dynest.sandbox.snapshot import Snapshot
-
-
-def has_peers() -> bool:
-    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 def same_weights(snapshot: Snapshot, group: Ranks) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_dynest.curvature.group import has_peers
 from torch_dynest.curvature.objective import Objective
 from torch_dynest.curvature.operator import Operator
 from torch_dynest.distributed import replicas
@@ -63,4 +64,4 @@ class ReplicatedOperator(Operator):
             super()._plan_pieces()
 
     def _alone(self) -> AbstractContextManager[Any]:
-        return replicas.NoCollectives(self.group) if replicas.has_peers() else nullcontext()
+        return replicas.NoCollectives(self.group) if has_peers() else nullcontext()

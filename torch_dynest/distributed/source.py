@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_dynest.arguments import check_choice
+from torch_dynest.curvature.group import has_peers
 from torch_dynest.curvature.memory import Workspace
 from torch_dynest.curvature.objective import Objective
 from torch_dynest.curvature.operator import Operator
@@ -47,7 +48,7 @@ def source_for(
         return FsdpSource(objective, group, ddp, fsdp)
     if fsdp != "auto":
         raise ValueError(f"fsdp={fsdp!r} needs a model under fully_shard. Leave it out.")
-    if ddp is not None or replicas.has_peers():
+    if ddp is not None or has_peers():
         return ReplicaSource(objective, group, ddp)
     return Source(objective, group)
 
@@ -61,7 +62,7 @@ class ReplicaSource(Source):
         self, objective: Objective, group: Ranks, ddp: DistributedDataParallel | None
     ) -> None:
         super().__init__(objective, group)
-        self.ddp, self.has_peers = ddp, replicas.has_peers()
+        self.ddp, self.has_peers = ddp, has_peers()
         if self.has_peers and objective.mode == "train":
             replicas.check_batch_norms(objective.loss.model)
 

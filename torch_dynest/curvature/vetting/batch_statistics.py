@@ -12,12 +12,12 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from torch_dynest.curvature.differences import Restricted, dot, moved, norm, norms
+from torch_dynest.curvature.group import has_peers
 from torch_dynest.curvature.passes import Passes
 from torch_dynest.sandbox.modes import has_running_statistics
 
@@ -69,9 +69,8 @@ class _BatchStatistics(TorchFunctionMode):
 
 def compare(passes: Passes, batch: Any, index: int, layers: Sequence[nn.Module]) -> Comparison:
     """Dropout stays off. Among several ranks, a layer in train mode might wait for the others."""
-    has_ranks = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
     restricted = partial(Restricted, passes, batch, index, passes.dtype)
-    with passes.snapshot.train_mode_of(() if has_ranks else layers):
+    with passes.snapshot.train_mode_of(() if has_peers() else layers):
         return _compare(restricted(), restricted(within=_BatchStatistics(layers), train=True))
 
 
